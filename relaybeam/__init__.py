@@ -1,0 +1,1 @@
+"""Distributed relay beamforming experiments."""

@@ -1,0 +1,1 @@
+"""Stands in for hardware. Private: the public API is the `relaybeam` package."""

@@ -1,0 +1,30 @@
+"""The algorithms' settings. They are also the scenario's [selection] and [consensus] tables."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+_Count = Annotated[int, Meta(ge=1)]
+_Step = Annotated[float, Meta(gt=0, le=1)]
+
+
+class Selection(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    criterion: Literal["destination", "relay-sum"] = "destination"
+    min_relays: _Count = 1
+    # The size of the subsets that `exhaustive` searches and `random-subset` draws.
+    fixed_relays: _Count | None = None
+
+
+class Consensus(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    topology: Literal["ring", "line", "star", "complete"] = "ring"
+    # Pairs of relay positions, counted from 0. When given, they replace `topology`.
+    edges: tuple[tuple[int, int], ...] | None = None
+    # The rest is for `consensus-printed`.
+    step_lambda: _Step = 0.001
+    step_tau: _Step = 0.001
+    iterations: Annotated[int, Meta(ge=1, le=100_000)] = 1000
+
+
+class Options(Struct, frozen=True, kw_only=True):
+    selection: Selection = Selection()
+    consensus: Consensus = Consensus()

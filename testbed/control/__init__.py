@@ -1,0 +1,1 @@
+"""The fleet of agents, calibration, one round and one run."""

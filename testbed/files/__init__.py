@@ -1,0 +1,1 @@
+"""Files that users bring: text in any encoding, channels and recordings."""
