@@ -1,0 +1,74 @@
+"""The paper's channel model (equations 4 to 7): Rayleigh fading, path loss and shadowing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nodes.errors import InputError
+
+Position = tuple[float, float]
+
+# Keeps the channels independent of all else that is drawn from the same seed.
+_STREAM = int.from_bytes(b"path")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Propagation:
+    """A link has length 1 unless both of its ends have a position."""
+
+    path_gain_db: float = 10.0  # L, at length 1
+    path_loss_exponent: float = 2.0  # ρ
+    shadowing_db: float = 3.0  # σ_s
+    source_positions: tuple[Position, ...] | None = None
+    relay_positions: tuple[Position, ...] | None = None
+    destination_position: Position | None = None
+
+
+def draw_channels(
+    propagation: Propagation, relays: int, sources: int, seed: int, draw: int
+) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+    """F (relays, sources) and g (relays,). Each link is drawn on its own, as
+
+        CN(0, 1) · √(L / d^ρ) · 10^(σ_s N(0, 1) / 10)
+
+    Shadowing multiplies the amplitude, as printed, so power spreads by 2 σ_s dB. Relays are drawn
+    one after another: a draw with more of them begins with the draw with fewer.
+    """
+    random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_STREAM, draw)))
+    real, imaginary, shadow = random.standard_normal((relays, sources + 1, 3)).transpose(2, 0, 1)
+    lengths = _lengths(propagation, relays, sources)
+    mean_power = 10 ** (propagation.path_gain_db / 10) / lengths**propagation.path_loss_exponent
+    links = (real + 1j * imaginary) * np.sqrt(mean_power / 2)
+    links *= 10 ** (propagation.shadowing_db * shadow / 10)
+    return links[:, :-1].copy(), links[:, -1].copy()
+
+
+def _lengths(propagation: Propagation, relays: int, sources: int) -> NDArray[np.float64]:
+    """From each relay to each source and, in the last column, to the destination."""
+    lengths = np.ones((relays, sources + 1))
+    if propagation.relay_positions is None:
+        return lengths
+    here = _first(propagation.relay_positions, relays, "relay")
+    if propagation.source_positions is not None:
+        there = _first(propagation.source_positions, sources, "source")
+        lengths[:, :-1] = np.linalg.norm(here[:, None] - there, axis=2)
+    if propagation.destination_position is not None:
+        lengths[:, -1] = np.linalg.norm(here - propagation.destination_position, axis=1)
+    if not lengths.all():
+        relay, end = np.argwhere(lengths == 0)[0]
+        other = "the destination" if end == sources else f"source{end + 1}"
+        raise InputError(
+            f"propagation puts relay{relay + 1} and {other} at the same position, "
+            "where path loss has no value. Move one of them."
+        )
+    return lengths
+
+
+def _first(positions: tuple[Position, ...], count: int, role: str) -> NDArray[np.float64]:
+    if len(positions) < count:
+        raise InputError(
+            f"propagation.{role}_positions places {len(positions)} of {count} {role}s. "
+            f"Give a position for each, or use fewer {role}s."
+        )
+    return np.array(positions[:count], dtype=np.float64)
