@@ -23,6 +23,7 @@ _COMMANDS = {
     "init": "Write a commented scenario.",
     "keys": "Make and list the keys of a lab.",
     "doctor": "Check a lab's radios, network and clocks.",
+    "conform": "Test one radio against what an agent needs of it.",
     "air": "Serve simulated air, to rehearse a lab without radios.",
 }
 

@@ -81,7 +81,8 @@ class ControlTable(_Table, frozen=True, kw_only=True):
     keys: Text = "keys"
     start_timeout_s: Wait = 120.0
     silence_s: Annotated[float, Meta(ge=1.5, le=600)] = 5.0
-    recovery_timeout_s: Wait = 600.0
+    # Left out: 600 in a lab, and 10 on loopback, where nobody restarts a node.
+    recovery_timeout_s: Wait | None = None
 
 
 class Fault(_Table, frozen=True, kw_only=True):

@@ -1,0 +1,52 @@
+"""Child processes that cannot outlive their parent, however it ends.
+
+The parent holds the other end of each child's standard input. The system closes it even after
+`kill -9`, and the child takes the end of its input as the order to leave.
+"""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from typing import IO
+
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_GRACE_S = 3.0
+
+
+def start_child(
+    module: str,
+    arguments: Sequence[str],
+    *,
+    env: Mapping[str, str] | None = None,
+    log: IO[bytes] | None = None,
+    pass_fds: Sequence[int] = (),
+) -> subprocess.Popen[bytes]:
+    """Run a module in its own session, so that Ctrl-C reaches the parent alone."""
+    return subprocess.Popen(
+        # -P keeps a folder called `nodes` in the user's directory from replacing ours.
+        [sys.executable, "-P", "-m", module, *arguments],
+        stdin=subprocess.PIPE,
+        stdout=log or subprocess.DEVNULL,
+        stderr=log,
+        env={**os.environ, **_ONE_THREAD, **(env or {})},
+        pass_fds=pass_fds,
+        start_new_session=True,
+    )
+
+
+def stop_children(children: Iterable[subprocess.Popen[bytes]]) -> None:
+    """Ask all to leave, and kill those that have not within the grace time."""
+    children = list(children)
+    try:
+        for child in children:
+            if child.stdin:
+                child.stdin.close()
+        deadline = time.monotonic() + _GRACE_S
+        while any(child.poll() is None for child in children) and time.monotonic() < deadline:
+            time.sleep(0.01)
+    finally:
+        for child in children:
+            child.kill()
+            child.wait()

@@ -1,0 +1,35 @@
+"""Power, noise and clipping of a capture."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nodes.dsp.waveform import matched_filter
+from nodes.radio import Samples
+
+# Just under the top code of an 8-bit converter.
+_RAIL = 0.985
+
+
+def power(samples: Samples) -> float:
+    """Mean power per sample."""
+    return float(np.vdot(samples, samples).real) / samples.size
+
+
+def band_power(samples: Samples) -> NDArray[np.float64]:
+    """Noise power after the matched filter, along the last axis.
+
+    The scale is that of `power`: a waveform's power over this is its SNR per symbol. White noise
+    of variance σ² reads σ²/2, because the symbol rate is half the sample rate.
+    """
+    size = samples.shape[-1]
+    filtered = np.fft.fft(samples) * matched_filter(size)
+    total: NDArray[np.float64] = np.sum(np.abs(filtered) ** 2, axis=-1, dtype=np.float64)
+    return total / size**2
+
+
+def clipped_fraction(samples: Samples) -> float:
+    """The share of samples with I or Q at full scale."""
+    rails = np.abs(samples.view(np.float32))
+    if rails.max() < _RAIL:
+        return 0.0
+    return float(np.mean((rails.reshape(-1, 2) >= _RAIL).any(axis=1)))
