@@ -1,0 +1,146 @@
+"""Named numeric arrays from NumPy, MATLAB and Octave files. Nothing is ever unpickled."""
+
+import math
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nodes.errors import InputError
+from testbed.files.text import quote
+
+MAX_VALUES = 2**25  # in one array: 512 MiB of complex numbers
+
+Arrays = list[NDArray[Any]]
+
+_MATLAB_NUMBERS = re.compile(r"double|single|sparse|u?int\d+")
+_OCTAVE_NUMBERS = re.compile(r"(global )?(float |u?int\d+ )?(complex )?(scalar|matrix)")
+_OCTAVE_VARIABLE = re.compile(r"^[#%] name: (.*)\n((?:[#%] .*\n)*)", re.MULTILINE)
+
+
+def read_npz(path: Path, names: Sequence[str]) -> Arrays:
+    arrays = []
+    with _parsing(path, ".npz"), zipfile.ZipFile(path) as archive:
+        members = {member.removesuffix(".npy"): member for member in archive.namelist()}
+        for name in _find(path, names, members, "numpy.savez(file, F=F, g=g)"):
+            with archive.open(members[name]) as member:
+                version = np.lib.format.read_magic(member)
+                shape, _, dtype = (
+                    np.lib.format.read_array_header_1_0(member)
+                    if version == (1, 0)
+                    else np.lib.format.read_array_header_2_0(member)
+                )
+                kind = "pickled Python objects" if dtype.hasobject else f"{dtype.name} values"
+                _check(path, name, shape, dtype.kind in "iufc", kind)
+                member.seek(0)
+                arrays.append(np.lib.format.read_array(member, allow_pickle=False))
+                # The checksum is tested only at a member's end.
+                if member.read(1):
+                    raise ValueError(f"{name} is longer than its header says")
+    return arrays
+
+
+def read_mat(path: Path, names: Sequence[str]) -> Arrays:
+    """MATLAB's formats 4 to 7."""
+    import scipy.io
+    import scipy.sparse
+
+    with _parsing(path, ".mat"), path.open("rb") as file:
+        listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
+        found = _find(path, names, listed, "save('-v7', file, 'F', 'g')")
+        for name in found:
+            shape, kind = listed[name]
+            _check(path, name, shape, bool(_MATLAB_NUMBERS.fullmatch(kind)), f"{kind} values")
+        loaded: dict[str, Any] = scipy.io.loadmat(file, variable_names=found)
+        values = [loaded[name] for name in found]
+        return [x.toarray() if scipy.sparse.issparse(x) else np.asarray(x) for x in values]
+
+
+def read_octave_text(path: Path, text: str, names: Sequence[str]) -> Arrays:
+    """What Octave's `save` writes when it is given no format."""
+    starts = list(_OCTAVE_VARIABLE.finditer(text))
+    ends = [*(start.start() for start in starts[1:]), len(text)]
+    listed = [start[1].strip() for start in starts]
+    fix = "save('-v7', file, 'F', 'g')"
+    arrays = []
+    for name in _find(path, names, listed, fix):
+        if listed.count(name) > 1:
+            raise InputError(f"{path}: {name} is there more than once. Save it with {fix}.")
+        index = listed.index(name)
+        header = dict(re.findall(r"[#%] (\w+): (.*)", starts[index][2]))
+        with _parsing(path, "Octave"):
+            body = text[starts[index].end() : ends[index]]
+            arrays.append(_octave_array(path, name, header, body))
+    return arrays
+
+
+def _octave_array(path: Path, name: str, header: dict[str, str], body: str) -> NDArray[Any]:
+    kind = header["type"].strip()
+    if not _OCTAVE_NUMBERS.fullmatch(kind):
+        raise InputError(
+            f"{path}: {name} has the type {quote(kind)}, not that of a plain numeric matrix. "
+            "Make it one, and save it with save('-v7', file, 'F', 'g')."
+        )
+    if not body.endswith("\n"):
+        raise ValueError(f"{name} ends in the middle of a line")
+    words = re.sub(r"[(,)]", " ", body).replace("NA", "NaN").split()
+    axes = int(header.get("ndims", 0))
+    shape = [int(word) for word in words[:axes]] or [
+        int(header.get("rows", 1)),
+        int(header.get("columns", 1)),
+    ]
+    _check(path, name, shape, True, kind)
+    values = np.array(words[axes:], dtype=np.float64)
+    if len(values) != math.prod(shape) * (2 if "complex" in kind else 1):
+        raise ValueError(f"{name} does not have the {math.prod(shape)} values of its shape")
+    # A matrix is written row by row, but an array with `ndims` in Octave's own order.
+    flat = values.view(np.complex128) if "complex" in kind else values
+    return flat.reshape(shape, order="F" if axes else "C")
+
+
+def _find(path: Path, names: Sequence[str], listed: Iterable[str], fix: str) -> list[str]:
+    """Each name as the file spells it. Another letter case will do when the right one is absent."""
+    present = list(listed)
+    for name in names:
+        if name not in present and name.swapcase() not in present:
+            holds = ", ".join(map(quote, present[:12])) or "nothing"
+            raise InputError(
+                f"{path}: there is no array named {name}; the file holds {holds}. "
+                f"If it was not cut short, save it again with {fix}."
+            )
+    return [name if name in present else name.swapcase() for name in names]
+
+
+def _check(path: Path, name: str, shape: Sequence[int], numeric: bool, kind: str) -> None:
+    if not numeric:
+        raise InputError(
+            f"{path}: {name} holds {kind}, not numbers. Save it as a plain real or complex array."
+        )
+    if math.prod(map(int, shape)) > MAX_VALUES:
+        raise InputError(
+            f"{path}: {name} has the shape {tuple(shape)}, and the limit is {MAX_VALUES} values. "
+            "Split the rounds over several files."
+        )
+
+
+@contextmanager
+def _parsing(path: Path, kind: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings():
+            # scipy only warns of a variable that it could not read, or that is there twice.
+            warnings.simplefilter("error", UserWarning)
+            yield
+    except InputError:
+        raise
+    # On damaged bytes these libraries raise errors of nearly every type.
+    except Exception as error:
+        raise InputError(
+            f"{path}: the {kind} file is cut short or damaged ({quote(str(error))}). "
+            "Save or copy it again."
+        ) from None
