@@ -26,7 +26,7 @@ from testbed.beamforming.model import Complex, Network, Real, load, received_pow
 # when rounding keeps it from getting there.
 _GAP = 1e-10
 _WORST_GAP = 1e-5
-_MAX_STEPS = 100
+_MAX_STEPS = 200
 _MAX_HALVINGS = 30
 
 
@@ -113,7 +113,8 @@ def _limited(paths: Complex, noise: Real, budget: float, limits: Real) -> Comple
     dual = _Dual(paths, noise, np.vstack([np.full(len(limits), 1 / budget), np.diag(1 / limits)]))
     count = len(dual.shares)
     mu = np.full(count, 1 / count)
-    slack = None
+    barrier = 0.1 / count
+    slack = barrier / mu
     best, best_gap = paths[:, 0], math.inf
     for _ in range(_MAX_STEPS):
         here = dual.at(mu)
@@ -124,9 +125,9 @@ def _limited(paths: Complex, noise: Real, budget: float, limits: Real) -> Comple
             best, best_gap = here.direction, gap
         if gap < _GAP:
             break
-        if slack is None:
-            slack = np.full(count, min(gap, 1.0))
-        barrier = 0.1 * max(float(mu @ slack), 0.1 * min(gap, 1.0)) / count
+        # The barrier's own minimum has a gap below count · barrier. Lower it once that is near.
+        if gap < 2 * count * barrier:
+            barrier = 0.05 * gap / count
         hessian = dual.shares @ here.curvature() @ dual.shares.T / here.bound
         hessian += np.diag(slack / mu) - np.outer(loads, loads)
         push = loads - mu @ loads + barrier / mu
