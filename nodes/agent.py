@@ -1,0 +1,204 @@
+"""One agent: a thread for the line to the controller, and a thread for the radio.
+
+Heartbeats, leases and gains never wait for the radio, whose calls can take seconds.
+"""
+
+import logging
+import os
+import queue
+import secrets
+import threading
+import time
+
+import zmq
+
+from nodes import messages as m
+from nodes.errors import RunError
+from nodes.keys import PrivateKey
+from nodes.limits import Limits
+from nodes.roles import OpenRadio, Operator, Task
+from nodes.session import Session
+from nodes.transport import Line
+
+_log = logging.getLogger("relaybeam")
+
+BEAT_S = 0.4
+_RELEASE_WAIT_S = 2.0
+_MAX_WAITING = 16
+
+
+class Agent:
+    def __init__(
+        self,
+        name: str,
+        controller: str,
+        key: PrivateKey,
+        open_radio: OpenRadio,
+        limits: Limits,
+        lease_s: float,
+    ) -> None:
+        self._name, self._key, self._lease_s = name, key, lease_s
+        self._boot = secrets.token_hex(8)
+        self._session = Session(self._boot, lease_s)
+        self._line = Line(controller, key)
+        self._operator = Operator(open_radio, limits)
+        self._tasks: queue.SimpleQueue[tuple[m.Command | None, Task] | None] = queue.SimpleQueue()
+        self._outbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self._wake_read, self._wake_write = os.pipe()
+        self._gain: tuple[int, complex] | None = None
+        self._heard_s = self._beat_due_s = time.monotonic()
+        self._said = ""
+        self._leaving = False
+
+    def serve(self, lifeline: int | None = None) -> None:
+        """Work until interrupted, refused for good, or the descriptor `lifeline` closes."""
+        worker = threading.Thread(target=self._work, name="radio", daemon=True)
+        worker.start()
+        try:
+            while self._serve_line(lifeline):
+                _log.debug("No word from the controller; dialling again")
+                self._line.redial()
+        finally:
+            self._leaving = True
+            self._tasks.put(None)
+            worker.join(_RELEASE_WAIT_S)
+            self._line.close()
+
+    def _serve_line(self, lifeline: int | None) -> bool:
+        """Return True when the line has gone quiet, and False when it is time to leave."""
+        line = self._line
+        poller = zmq.Poller()
+        for source in (line.socket, line.monitor, self._wake_read, lifeline):
+            if source is not None:
+                poller.register(source, zmq.POLLIN)
+        self._heard_s = time.monotonic()
+        while True:
+            now_s = time.monotonic()
+            if self._session.expire(now_s):
+                self._end_session("The lease has ended. The radio is off until a controller calls")
+            if now_s > self._heard_s + self._lease_s:
+                return True
+            if now_s >= self._beat_due_s:
+                self._beat_due_s = now_s + BEAT_S
+                line.send(m.encode(m.Beat(self._name, self._boot, now_s, self._session.token)))
+            for source, _ in poller.poll(int((self._beat_due_s - now_s) * 1000) + 1):
+                if source is line.socket:
+                    self._take(line.receive())
+                elif source is line.monitor:
+                    self._check_handshake(line.handshake())
+                elif source == self._wake_read:
+                    for _ in os.read(self._wake_read, 64):
+                        line.send(self._outbox.get())
+                else:
+                    return False
+
+    def _check_handshake(self, event: int) -> None:
+        if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            self._beat_due_s = 0.0
+        elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            raise RunError(
+                f"The controller refused the key of {self._key.name} ({self._key.public}). "
+                f"Its keys folder needs the {self._key.name}.pub that was made with this key."
+            )
+        else:
+            self._say(
+                f"The handshake failed. If this goes on, the key of {self._key.name} was made for "
+                "another controller: copy the .key file from this controller's keys folder"
+            )
+
+    def _take(self, frame: bytes) -> None:
+        try:
+            message = m.from_controller(frame)
+        except m.OtherVersion as other:
+            raise RunError(
+                f"The controller speaks protocol version {other.version}, and this agent version "
+                f"{m.VERSION}. Install the same release of relaybeam on both."
+            ) from other
+        except m.Malformed as error:
+            _log.warning("Dropped a malformed message: %s", error)
+            return
+        self._heard_s = now_s = time.monotonic()
+        match message:
+            case m.Command():
+                self._take_command(message, now_s)
+            case m.Lease():
+                if self._session.expire(now_s) | self._session.renew(message, now_s):
+                    self._end_session("The session has ended")
+                if self._session.token:
+                    self._say(f"In session {self._session.token}")
+            case m.Refusal(reason, final=True):
+                raise RunError(f"The controller refused this agent: {reason}")
+            case m.Refusal(reason):
+                self._say(f"Waiting: {reason}")
+
+    def _take_command(self, command: m.Command, now_s: float) -> None:
+        verdict = self._session.judge(command, now_s)
+        order = command.order
+        if verdict in ("foreign", "repeated"):
+            _log.warning("Dropped a %s command: %s", verdict, type(order).__name__)
+        elif verdict == "expired":
+            self._line.send(_reply(command, m.Fault("late", "the command expired on its way")))
+        elif isinstance(order, m.SetGain):
+            self._gain = command.round, complex(*order.gain)
+            self._line.send(_reply(command, m.Done()))
+        elif self._tasks.qsize() >= _MAX_WAITING:
+            self._line.send(_reply(command, m.Fault("timeout", "the radio is not responding")))
+        else:
+            self._queue(command, order)
+
+    def _queue(
+        self, command: m.Command, order: m.Configure | m.ReadClock | m.Release | m.Job
+    ) -> None:
+        gain = None
+        if isinstance(order, m.Forward) and not order.gates:
+            # A gain serves one burst, so a lost SetGain cannot leave the last algorithm's in force.
+            stored, self._gain = self._gain, None
+            gain = stored[1] if stored and stored[0] == command.round else None
+        if isinstance(order, m.Release):
+            # Work that is under way must not transmit after this.
+            self._session.end()
+        task = Task(
+            order,
+            gain,
+            started=lambda: self._post(_reply(command, m.Started())),
+            leased=lambda: (
+                not self._leaving and self._session.holds(command.session, time.monotonic())
+            ),
+        )
+        self._tasks.put((command, task))
+
+    def _end_session(self, why: str) -> None:
+        self._say(why)
+        self._gain = None
+        self._tasks.put((None, Task(m.Release())))
+
+    def _say(self, text: str) -> None:
+        if text != self._said:
+            self._said = text
+            _log.info("%s.", text)
+
+    def _post(self, frame: bytes) -> None:
+        """From the radio's thread: a socket belongs to one thread."""
+        self._outbox.put(frame)
+        os.write(self._wake_write, b".")
+
+    def _work(self) -> None:
+        while (item := self._tasks.get()) is not None:
+            command, task = item
+            if not isinstance(task.order, m.Release) and not task.leased():
+                continue
+            try:
+                result = self._operator.perform(task)
+            except Exception as error:
+                # A driver can raise anything. The radio's state is unknown, so it is closed.
+                self._operator.release()
+                result = m.Fault("gone", f"{type(error).__name__}: {error}"[:2000])
+            if isinstance(result, m.Fault):
+                _log.warning("%s failed: %s", type(task.order).__name__, result.detail)
+            if command:
+                self._post(_reply(command, result))
+        self._operator.release()
+
+
+def _reply(command: m.Command, result: m.Result | m.Started) -> bytes:
+    return m.encode(m.Reply(command.session, command.serial, result))

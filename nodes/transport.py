@@ -1,0 +1,164 @@
+"""ZeroMQ sockets, always with CURVE: the controller's listener and an agent's line to it."""
+
+import logging
+import re
+from collections.abc import Iterator, Mapping
+
+import zmq
+from zmq.utils import z85
+from zmq.utils.monitor import recv_monitor_message
+
+from nodes.errors import InputError
+from nodes.keys import PrivateKey
+from nodes.messages import MAX_BYTES
+
+_log = logging.getLogger("relaybeam")
+
+# Plain integers: pyzmq's flag classes cost more than the calls that take them.
+_NOBLOCK = int(zmq.NOBLOCK)
+_SNDMORE = int(zmq.SNDMORE)
+_BURST = 1000
+_ADDRESS = re.compile(r"tcp://(\[[0-9A-Fa-f:.%\w]+\]|[^\s:/\[\]]+):(\d{1,5}|\*)")
+
+
+def _socket(
+    context: "zmq.Context[zmq.Socket[bytes]]", kind: int, key: PrivateKey, address: str
+) -> "zmq.Socket[bytes]":
+    if not _ADDRESS.fullmatch(address):
+        raise InputError(f"{address!r} is not an address. Write it as tcp://HOST:PORT.")
+    socket = context.socket(kind)
+    socket.linger = 0
+    # Frames over MAX_BYTES are logged and dropped. Far larger ones cost the sender its line.
+    socket.maxmsgsize = 4 * MAX_BYTES
+    socket.rcvhwm = 64
+    socket.ipv6 = "[" in address
+    socket.curve_publickey = key.public.encode()
+    socket.curve_secretkey = key.secret.encode()
+    return socket
+
+
+def _drain(socket: "zmq.Socket[bytes]", frame: zmq.Frame) -> bool:
+    """Drop the rest of a message of several frames, which is never ours."""
+    extra = frame.more
+    while frame.more:
+        frame = socket.recv(copy=False)
+    return extra
+
+
+class Listener:
+    """The controller's end. It admits the listed keys alone, and says whose each message is."""
+
+    def __init__(self, address: str, key: PrivateKey, admitted: Mapping[str, str]) -> None:
+        self._names = {z85.decode(public): name for name, public in admitted.items()}
+        self._strangers: set[bytes] = set()
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        try:
+            self._zap = self._context.socket(zmq.REP)
+            self._zap.bind("inproc://zeromq.zap.01")
+            self._router = _socket(self._context, zmq.ROUTER, key, address)
+            self._router.curve_server = True
+            # With these, libzmq refuses every client rather than none if nobody answers for it.
+            self._router.zap_domain = b"relaybeam"
+            self._router.setsockopt(zmq.ZAP_ENFORCE_DOMAIN, 1)
+            self._router.bind(address)
+        except (zmq.ZMQError, InputError) as error:
+            self._context.destroy(linger=0)
+            raise InputError(
+                f"The controller cannot listen at {address}: {error}. Set control.address to an "
+                "IP address or interface of this host, with a port that nothing else uses."
+            ) from error
+        self.address = self._router.getsockopt_string(zmq.LAST_ENDPOINT)
+        self._poller = zmq.Poller()
+        self._poller.register(self._zap, zmq.POLLIN)
+        self._poller.register(self._router, zmq.POLLIN)
+
+    def receive(self, wait_s: float) -> Iterator[tuple[str, bytes, bytes]]:
+        """What has arrived, as (the name tied to the sender's key, route, frame)."""
+        for socket, _ in self._poller.poll(max(0, round(wait_s * 1000))):
+            if socket is self._zap:
+                self._authenticate()
+                continue
+            for _ in range(_BURST):
+                try:
+                    route = self._router.recv(_NOBLOCK)
+                except zmq.Again:
+                    break
+                frame = self._router.recv(copy=False)
+                # A route is only a claim, so the key is looked up for every message.
+                name = str(frame.get("User-Id"))  # type: ignore[arg-type]
+                if _drain(self._router, frame):
+                    _log.warning("%s: dropped a message of several frames", name)
+                else:
+                    yield name, route, frame.bytes
+
+    def send(self, route: bytes, frame: bytes) -> None:
+        """A message that cannot be delivered is dropped. Its missing reply tells the caller."""
+        self._router.send(route, _SNDMORE)
+        self._router.send(frame)
+
+    def close(self) -> None:
+        self._context.destroy(linger=200)
+
+    def _authenticate(self) -> None:
+        version, request, _, host, _, mechanism, *credentials = self._zap.recv_multipart()
+        key = credentials[0] if mechanism == b"CURVE" and credentials else b""
+        name = self._names.get(key, "")
+        status = b"200" if name else b"400"
+        self._zap.send_multipart([version, request, status, b"", name.encode(), b""])
+        if not name and key not in self._strangers and len(self._strangers) < 1000:
+            self._strangers.add(key)
+            _log.warning(
+                "Refused the unknown key %s from %s", z85.encode(key).decode(), host.decode()
+            )
+
+
+class Line:
+    """An agent's end. It connects in the background, so the controller may start later."""
+
+    def __init__(self, address: str, key: PrivateKey) -> None:
+        self._address, self._key = address, key
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
+        try:
+            self._connect()
+        except (zmq.ZMQError, InputError) as error:
+            self.close()
+            raise InputError(
+                f"--controller {address} cannot be used. Write it as tcp://HOST:PORT."
+            ) from error
+
+    def _connect(self) -> None:
+        self.socket = _socket(self._context, zmq.DEALER, self._key, self._address)
+        self.socket.curve_serverkey = self._key.controller.encode()
+        self.socket.sndhwm = 64
+        self.monitor = self.socket.get_monitor_socket(
+            zmq.EVENT_HANDSHAKE_SUCCEEDED
+            | zmq.EVENT_HANDSHAKE_FAILED_AUTH
+            | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+            | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+        )
+        self.socket.connect(self._address)
+
+    def redial(self) -> None:
+        """Start afresh, without what was queued. After a partition, TCP alone can take minutes."""
+        self.socket.disable_monitor()
+        self.monitor.close(linger=0)
+        self.socket.close(linger=0)
+        self._connect()
+
+    def handshake(self) -> int:
+        """How the latest handshake ended, as a ZeroMQ event. Call when `monitor` is readable."""
+        return int(recv_monitor_message(self.monitor)["event"])
+
+    def receive(self) -> bytes:
+        """Call when `socket` is readable."""
+        frame = self.socket.recv(copy=False)
+        return b"" if _drain(self.socket, frame) else frame.bytes
+
+    def send(self, frame: bytes) -> None:
+        try:
+            self.socket.send(frame, _NOBLOCK)
+        except zmq.Again:
+            _log.debug("dropped a message: the controller is not reading")
+
+    def close(self) -> None:
+        self._context.destroy(linger=0)
