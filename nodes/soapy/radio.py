@@ -77,7 +77,6 @@ class SoapyRadio:
         self._transmitter: Transmitter | None = None
         self._in_job = False
         self._gain_is_up = False
-        self._last_now: int | None = None
 
     def _set_up(
         self, soapy: ModuleType, name: str, asked: RadioSettings, versions: dict[str, str]
@@ -147,11 +146,7 @@ class SoapyRadio:
 
     def now(self) -> int:
         with self._open():
-            now = self._clock.read()
-            if now == self._last_now:
-                self._clock.check_alive()
-            self._last_now = now
-            return now
+            return self._clock.read_live()
 
     def set_rx_gain(self, gain_db: float) -> float:
         with self._open():

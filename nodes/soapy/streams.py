@@ -48,6 +48,7 @@ class Clock:
         self.rate_hz = rate_hz
         # Stamps can lie between ticks. This keeps a stamp halfway from rounding both ways.
         self._bias_ns = round(0.0137e9 / rate_hz)
+        self._last: int | None = None
 
     def to_ns(self, tick: int) -> int:
         return int(self._soapy.ticksToTimeNs(tick, self.rate_hz))
@@ -56,7 +57,8 @@ class Clock:
         return int(self._soapy.timeNsToTicks(time_ns - self._bias_ns, self.rate_hz))
 
     def read(self) -> int:
-        return self.to_tick(self._device.getHardwareTime())
+        self._last = self.to_tick(self._device.getHardwareTime())
+        return self._last
 
     def wait_s(self, now: int, tick: int) -> float:
         wait_s = (tick - now) / self.rate_hz
@@ -68,11 +70,13 @@ class Clock:
             )
         return max(wait_s, 0.0)
 
-    def check_alive(self) -> None:
+    def read_live(self) -> int:
         """A driver that keeps the time on the host goes on answering when it is unplugged."""
-        sensor = self._driver.reference_sensor
-        if self._driver.always_receives and not locked(self._device, (), sensor):
+        before, now = self._last, self.read()
+        frozen = self._driver.always_receives and now == before
+        if frozen and not locked(self._device, (), self._driver.reference_sensor):
             raise gone("its clock has stopped")
+        return now
 
     def stalled(self, since: int, what: str) -> RadioFault:
         """The fault to raise after waiting in vain from tick `since`."""

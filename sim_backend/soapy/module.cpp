@@ -279,7 +279,7 @@ private:
     std::vector<Sample> _burst;
     int64_t _burstTick = 0, _sentUntil = INT64_MIN;
     bool _dropped = false;
-    Sample _held = 0;
+    std::optional<Sample> _held;
 };
 
 SoapySDR::KwargsList find(const SoapySDR::Kwargs &args) {
