@@ -105,7 +105,7 @@ class _Dual:
             if change - barrier * np.log(trial / mu).sum() <= -0.01 * length * fall:
                 break
             length /= 2
-        return trial / trial.sum()
+        return trial / float(trial.sum())
 
 
 def _limited(paths: Complex, noise: Real, budget: float, limits: Real) -> Complex:

@@ -11,6 +11,8 @@ others, with what is left of the budget.
 A batch of S subsets is a mask of shape (M, S). The long axis comes last, where numpy is fast.
 """
 
+import functools
+
 import numpy as np
 
 from testbed.beamforming.model import Complex, Mask, Network, Real, received_power
@@ -20,6 +22,7 @@ SETTLED = 1e-7
 MAX_NEWTON_STEPS = 200
 # A weaker link counts as dead. At λ = 0 the slope divides by |g|⁶, which must not overflow.
 _DEAD_GAIN = 1e-40
+_TINY = np.finfo(float).tiny
 
 
 class Mmse:
@@ -66,33 +69,38 @@ class Mmse:
         pull = self.gain * self.target
         pull2 = pull * pull
         members = subsets.astype(np.float64)
-        poles = (self.gain * self.gain)[:, None]
-        shifted = np.repeat(poles, subsets.shape[1], axis=1)  # λ + |g_m|²
-        share, term = np.empty_like(members), np.empty_like(members)
+        shifted = (self.gain * self.gain)[:, None]  # λ + |g_m|²
         for _ in range(MAX_NEWTON_STEPS):
-            np.divide(members, shifted, out=share)
-            power = pull2 @ np.multiply(share, share, out=term)
+            share = members / shifted
+            squared = share * share
+            power = pull2 @ squared
             excess = np.sqrt(power / budget) - 1
             worst = excess.max()
             if not worst > 0:
                 break
-            slope = pull2 @ np.multiply(term, share, out=term)
-            shifted += np.maximum(excess, 0) * power / (slope + np.finfo(float).tiny)
+            slope = pull2 @ (squared * share)
+            shifted = shifted + np.maximum(excess, 0) * power / (slope + _TINY)
             if worst < SETTLED:
-                np.divide(members, shifted, out=share)
+                share = members / shifted
                 break
-        share *= pull[:, None]
-        return share
+        amplitudes: Real = share * pull[:, None]
+        return amplitudes
+
+    @functools.cached_property
+    def _arrivals(self) -> tuple[Real, Real]:
+        """What |w_m| = 1 brings to the destination: amplitudes (2K, M), and noise power (M,).
+
+        The rows are the real and imaginary parts of each source in turn, as real products are fast.
+        """
+        reach = self.gain * self._scale
+        paths = self.network.F * (self._phase * reach)[:, None] * np.sqrt(self.network.powers)
+        return np.ascontiguousarray(paths, np.complex128).view(np.float64).T, reach * reach
 
     def sinr(self, amplitudes: Real) -> Real:
         """The destination's SINR for each column of |w_m|, with matched phases. Shape (S,)."""
-        network = self.network
-        reach = self.gain * self._scale
-        paths = network.F * (self._phase * reach)[:, None] * np.sqrt(network.powers)
-        # Rows are the real and imaginary parts of each source in turn: real products are faster.
-        arriving = np.ascontiguousarray(paths).view(np.float64).T @ amplitudes
-        arriving *= arriving
-        noise = (reach * reach) @ (amplitudes * amplitudes) + 1
+        paths, forwarded_noise = self._arrivals
+        arriving = (paths @ amplitudes) ** 2
+        noise = forwarded_noise @ (amplitudes * amplitudes) + 1
         ratio: Real = arriving[0] / (arriving[2:].sum(axis=0) + noise)
         return ratio
 

@@ -39,16 +39,16 @@ def anchored(name: str) -> str:
 
 def find(name: str) -> Algorithm:
     place, _, attribute = (anchored(name) if ":" in name else registered()[name]).rpartition(":")
-    advice = "Name a function as module:function or path/to/file.py:function."
     if place.endswith(".py") and not Path(place).is_file():
-        raise InputError(f"Algorithm {name!r}: there is no file {place}. {advice}")
+        raise InputError(f"Algorithm {name!r}: there is no file {place}. Check the path.")
     try:
         with contextlib.redirect_stdout(sys.stderr):
             module = _from_file(Path(place)) if place.endswith(".py") else _from_module(place)
         function = functools.reduce(getattr, attribute.split("."), module)
     except (Exception, SystemExit) as error:
         raise InputError(
-            f"Algorithm {name!r} cannot be loaded: {describe(error)}. {advice}"
+            f"Algorithm {name!r} cannot be loaded: {describe(error)}. "
+            "Check the name, and that Python can import its module."
         ) from error
     if not callable(function) or not _takes_one_argument(function):
         raise InputError(

@@ -77,6 +77,7 @@ def short_names(algorithms: list[str]) -> list[str]:
 def save(figure: Figure, path: Path) -> None:
     """Write `path` with .png and with .pdf added. The same figure gives the same bytes."""
     figure.savefig(f"{path}.png", dpi=200)
+    figure.set_layout_engine("none")  # laying it out again would take longer than drawing it
     # Publishers refuse the Type 3 fonts that matplotlib embeds by default.
     with matplotlib.rc_context({"pdf.fonttype": 42}):
         figure.savefig(f"{path}.pdf", metadata={"CreationDate": None})
