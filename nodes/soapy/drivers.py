@@ -32,8 +32,10 @@ class Driver(Struct, frozen=True, kw_only=True):
     clock_from_receiver: bool = False
     # That count moves only while the receive stream is active, which must never stop.
     always_receives: bool = False
-    # Setting the rate leaves a fraction of a sample in the clock, until the clock is set.
+    # Each direction has its own count. Setting the clock restarts both together, on a whole sample.
     zero_clock: bool = False
+    # Arguments of the receive stream.
+    rx_stream_args: dict[str, str] = {}
     # The digital tuner's phase restarts at each burst, so it must stay at 0 Hz.
     zero_digital_tuner: bool = False
     # Sensors for the lock of the reference, and of each direction's synthesiser.
@@ -61,6 +63,9 @@ DRIVERS = (
         acknowledges=True,
         clock_from_receiver=True,
         zero_clock=True,
+        # An idle receiver overruns, and then drops its transfers in flight: 65 ms of the next job
+        # at 1 MS/s, with the default of 16.
+        rx_stream_args={"transfers": "4"},
     ),
     Driver(
         name="lime",

@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from nodes.radio import Radio, RadioFault, RadioInfo, RadioSettings, Samples
 from nodes.soapy import tuning
@@ -22,7 +23,8 @@ _FIT = "Use a radio with timed bursts, such as a USRP, a bladeRF or a LimeSDR."
 def open_radio(settings: RadioSettings) -> Radio:
     """Open and set up the device of `settings.args`, or raise a "refused" `RadioFault`."""
     soapy = load_binding()
-    name = dict(soapy.KwargsFromString(settings.args)).get("driver", "")
+    args = dict(soapy.KwargsFromString(settings.args))
+    name = args.get("driver", "")
     if not name:
         # Without it SoapySDR probes with every module, some of which search the network.
         raise RadioFault(
@@ -31,6 +33,12 @@ def open_radio(settings: RadioSettings) -> Radio:
             'Begin them with one, as in "driver=uhd,serial=31A92F0".',
         )
     versions = driver_versions(soapy, name)
+    # A USRP can take these among its arguments and then ignore them, so they are set and checked.
+    settings = replace(
+        settings,
+        clock_source=settings.clock_source or args.get("clock_source", ""),
+        time_source=settings.time_source or args.get("time_source", ""),
+    )
     try:
         radio = SoapyRadio(_make(soapy, settings.args))
         try:
@@ -92,8 +100,6 @@ class SoapyRadio:
             )
         self._channels = used = tuning.channels(asked, driver)
         got = tuning.configure(device, driver, asked)
-        if driver.zero_clock:
-            device.setHardwareTime(0)
         rate_hz = (asked if driver.stamps_at_asked_rate else got).sample_rate_hz
         self._clock = Clock(soapy, device, driver, rate_hz)
         self._marks_jobs = any(item.key == _JOB_SETTING for item in device.getSettingInfo())
@@ -116,6 +122,8 @@ class SoapyRadio:
         for stream in (self._receiver, self._transmitter):
             if stream is not None:
                 stream.start()
+        if driver.zero_clock:
+            device.setHardwareTime(0)
         if not driver.trusted:
             self._try_timed_bursts()
 

@@ -92,7 +92,8 @@ class _Stream:
         self._device = device
         self._driver = driver
         self._clock = clock
-        self._stream = device.setupStream(direction, "CF32", [channel])
+        args = driver.rx_stream_args if direction == RX else {}
+        self._stream = device.setupStream(direction, "CF32", [channel], args)
 
     def close(self) -> None:
         with suppress(Exception):

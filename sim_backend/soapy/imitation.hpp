@@ -85,8 +85,10 @@ public:
         : _fault(argument(args, "fault")), _at(long(number(args, "at", "1"))),
           _every(long(number(args, "every", "0"))), _lasts(number(args, "for_s", "1")),
           _history(historyOf(args)) {
+        // The last two are taken and ignored, as a B200 is reported to do.
         for (const auto &pair : args)
-            require({"driver", "air", "node", "imitate", "fault", "at", "every", "for_s", "label"},
+            require({"driver", "air", "node", "imitate", "fault", "at", "every", "for_s", "label",
+                     "clock_source", "time_source"},
                     "the argument", pair.first);
         if (!_fault.empty()) require(FAULTS, "fault", _fault);
         // The others have no status on their receive streams.

@@ -225,6 +225,11 @@ def test_antennas_and_sources_are_set_and_the_lock_is_awaited(bench):
     assert {key: getattr(got, key) for key in asked} == asked
 
 
+def test_a_reference_named_among_the_arguments_is_used_though_the_driver_ignores_it(bench):
+    got = bench.open("uhd", "relay", "clock_source=external,time_source=gpsdo").info.settings
+    assert (got.clock_source, got.time_source) == ("external", "gpsdo")
+
+
 @pytest.mark.parametrize(
     ("driver", "extra", "changes", "words"),
     [
