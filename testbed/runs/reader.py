@@ -50,6 +50,11 @@ class Run:
     def rounds_done(self) -> int:
         return len(self.indices)
 
+    def round(self, index: int) -> Round:
+        """One committed round, by its index."""
+        (record,) = replace(self, indices=(index,)).rounds()
+        return record
+
     def rounds(self) -> Iterator[Round]:
         # Short reads, so that a slow consumer never holds up the controller's checkpoints.
         for start in range(0, len(self.indices), _BATCH_ROUNDS):
@@ -130,7 +135,9 @@ def _reading(folder: Path) -> Iterator[sqlite3.Connection]:
         if code == sqlite3.SQLITE_BUSY:
             raise InputError(f"{path} is locked by another program. Close that first.") from None
         if code in _CANNOT_WRITE:
-            raise InputError(f"{path} cannot be read ({error}). Check its permissions.") from None
+            raise InputError(
+                f"{path} cannot be opened ({error}). Check its permissions and the disk's space."
+            ) from None
         raise InputError(
             f"{path} is damaged, or is not a run store ({error}). "
             f"If it is a copy, copy the whole folder again, with any {STORE_NAME}-wal."
@@ -166,7 +173,7 @@ def _open(path: Path, options: str, *pragmas: str) -> sqlite3.Connection:
 def _check_format(db: sqlite3.Connection, path: Path) -> None:
     if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
         raise InputError(
-            f"{path} is not a relaybeam run store. Give the folder that `relaybeam run --out` wrote."
+            f"{path} is not a relaybeam run store. Give a folder that `relaybeam run` wrote."
         )
     version = db.execute("PRAGMA user_version").fetchone()[0]
     if version > FORMAT_VERSION:

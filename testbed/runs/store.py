@@ -7,7 +7,6 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Self
@@ -56,7 +55,7 @@ class RunWriter:
         self.replay_of = run.replay_of
         self.save_iq = run.save_iq
         self.rounds_done = run.rounds_done
-        self._last = next(replace(run, indices=run.indices[-1:]).rounds(), None)
+        self._last = run.round(run.indices[-1]) if run.indices else None
         self._lock = lock
         self._closed = False
         self._db = sqlite3.connect(

@@ -1,0 +1,30 @@
+"""`relaybeam export`: a run as CSV, .mat or .npz."""
+
+from pathlib import Path
+
+import click
+
+from testbed.report.export import FORMATS, export_run
+
+
+@click.command()
+@click.argument("run", type=click.Path(path_type=Path))
+@click.option(
+    "--format",
+    "file_format",
+    type=click.Choice(FORMATS, case_sensitive=False),
+    help="Left out, it follows the ending of --out.",
+)
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    required=True,
+    help="The file to write. It must not exist yet.",
+)
+def command(run: Path, file_format: str | None, out: Path) -> None:
+    """Write the rows of `compare` as CSV, or a run's arrays as .mat or .npz.
+
+    The arrays include the estimated channels, so `solve` and sim.channels can read the file.
+    """
+    export_run(run, out, file_format)
+    click.echo(out)

@@ -1,0 +1,45 @@
+"""What `compare --json` prints. A number that is not finite becomes null."""
+
+import msgspec
+
+from testbed.report.pairing import pair_runs
+from testbed.report.rows import as_json
+from testbed.report.summary import analyse
+from testbed.runs.records import Status
+from testbed.runs.store import Run
+
+_WORST_FIRST: tuple[Status, ...] = ("failed", "interrupted", "running", "complete")
+
+
+def run_document(run: Run) -> bytes:
+    rows, summary = analyse(run)
+    return msgspec.json.encode(
+        {
+            "status": run.status,
+            "cause": run.cause,
+            "rows": [as_json(row, row.point) for row in rows],
+            "summary": summary,
+            "events": run.events,
+        }
+    )
+
+
+def paired_document(first: Run, second: Run) -> bytes:
+    """Each row has the first run's values under the usual keys, so one script reads both forms."""
+    pairs, summary = pair_runs(first, second)
+    rows = []
+    for pair in pairs:
+        row = as_json(pair.first, pair.point) | msgspec.structs.asdict(pair)
+        del row["first"]
+        rows.append(row)
+    return msgspec.json.encode(
+        {
+            "status": min(first.status, second.status, key=_WORST_FIRST.index),
+            "runs": [
+                {"run_id": run.run_id, "status": run.status, "simulated": not run.scenario.is_lab}
+                for run in (first, second)
+            ],
+            "rows": rows,
+            "summary": summary,
+        }
+    )

@@ -1,0 +1,249 @@
+"""Telling a relay that drifted from the random wander of all of them.
+
+Angles are in radians until they are reported. docs/results.md gives the method and its limits.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import gammaincinv, stdtrit
+
+from testbed.report.paths import Change
+from testbed.runs.records import Real
+
+# The chance that one test names one sound relay in one round.
+_FALSE_ALARM = 1e-4
+# Smaller changes cost nothing that could be measured, however clear they are.
+_LEAST_TURN = math.radians(5)
+_LEAST_SCALING = 0.06
+# For a relay that the whole run shows to be off, one round's change need only be this many sigmas.
+_HABIT_SIGMAS = 2.0
+# Two suspects whose squared scores are this close are within 20 to 1 in likelihood.
+_TIE = 6.0
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The random part of the change between two soundings, beyond their noise."""
+
+    variance: float
+    noise: float  # the variance that was taken off
+    freedom: float  # the degrees of freedom behind both
+
+    @property
+    def limit(self) -> float:
+        """In sigmas. It grows when the run is too short to pin the variance down."""
+        return float(stdtrit(max(self.freedom, 1), 1 - _FALSE_ALARM / 2))
+
+    def variance_quantile(self, chance: float) -> float:
+        freedom = max(self.freedom, 1)
+        ratio = freedom / float(2 * gammaincinv(freedom / 2, 1 - chance))
+        return max((self.variance + self.noise) * ratio - self.noise, 0.0)
+
+
+@dataclass(frozen=True)
+class Wander:
+    """What is normal for a run."""
+
+    phase: Scatter | None  # None when no two relays could be compared
+    size: Scatter | None
+    habits: dict[int, float]  # relays that turn the same way in most rounds, and how far
+
+
+@dataclass(frozen=True)
+class Drift:
+    relay: int
+    factor: complex  # on its paths
+    # The soundings fit as well if these relays turned the other way instead.
+    or_relays: tuple[int, ...] = ()
+
+
+def learn_wander(changes: Sequence[Change]) -> Wander:
+    """From one change for each round."""
+    habits = _habits(changes)
+    turns, sizes = [], []
+    for change in changes:
+        usual = np.array([habits.get(relay, 0.0) for relay in change.relays])
+        if len(change.relays) > 1:
+            turns.append(_contrasts(_centred(np.angle(change.factor) - usual), change))
+        if len(change.relays) > 0:
+            scaling, variance = _scalings(change)
+            sizes.append(np.stack([scaling, variance])[:, scaling != 0])
+    return Wander(_robust_scatter(turns), _robust_scatter(sizes), habits)
+
+
+def find_drifts(change: Change, wander: Wander) -> tuple[Drift, ...]:
+    """The relays whose change stands clear of both wander and noise."""
+    if not len(change.relays):
+        return ()
+    turns, rivals = _turned(change, wander)
+    scaling, variance = _scalings(change)
+    scaled = np.zeros(len(scaling), dtype=bool)
+    if wander.size is not None:
+        limit = wander.size.limit * np.sqrt(variance + wander.size.variance)
+        scaled = np.abs(scaling) > np.maximum(limit, _LEAST_SCALING)
+    return tuple(
+        Drift(
+            int(relay),
+            complex((1 + scaled[n] * scaling[n]) * np.exp(1j * turns.get(n, 0.0))),
+            tuple(int(change.relays[other]) for other in rivals.get(n, ())),
+        )
+        for n, relay in enumerate(change.relays)
+        if scaled[n] or n in turns
+    )
+
+
+def _turned(change: Change, wander: Wander) -> tuple[dict[int, float], dict[int, list[int]]]:
+    """Leave out the relay that disagrees most with the others, until the rest agree."""
+    if wander.phase is None or len(change.relays) < 2:
+        return {}, {}
+    phases = _centred(np.angle(change.factor))
+    variance = change.phase_variance + wander.phase.variance
+    habit = np.array([wander.habits.get(relay, 0.0) for relay in change.relays])
+    limit = wander.phase.limit
+    steady = np.ones(len(phases), dtype=bool)
+    rivals: dict[int, list[int]] = {}
+    while steady.sum() > 1:
+        turn, sigma = _against_others(phases, variance, steady)
+        score = np.abs(turn) / sigma
+        habitual = (np.abs(_wrap(turn - habit)) < np.abs(turn)) & (
+            np.abs(habit) > _HABIT_SIGMAS * sigma
+        )
+        clear = score > np.where(habitual, _HABIT_SIGMAS, limit)
+        clear &= steady & (np.abs(turn) > _LEAST_TURN)
+        if not clear.any():
+            break
+        worst = int(np.argmax(np.where(clear, score, 0)))
+        steady[worst] = False
+        tied = steady & (turn * turn[worst] < 0) & (score**2 > score[worst] ** 2 - _TIE)
+        # Other rounds settle a tie in favour of a habit, but two relays alone never can.
+        settled = habitual[worst] and len(phases) > 2
+        rivals[worst] = [] if settled else np.flatnonzero(tied).tolist()
+    if 2 * steady.sum() <= len(phases):
+        rivals = {n: np.flatnonzero(steady).tolist() for n in rivals}
+    if not rivals:
+        return {}, {}
+    reference = np.average(phases[steady], weights=1 / variance[steady])
+    turns = {n: float(phases[n] - reference) for n in rivals}
+    return turns, {n: [m for m in others if steady[m]] for n, others in rivals.items()}
+
+
+def _against_others(phases: Real, variance: Real, among: NDArray[np.bool_]) -> tuple[Real, Real]:
+    """Each phase less the weighted mean of the others `among`, and the sigma of that."""
+    weight = among / variance
+    others = np.maximum(weight.sum() - weight, 1e-100)
+    return _wrap(phases - (weight @ phases - weight * phases) / others), np.sqrt(
+        variance + 1 / others
+    )
+
+
+def _habits(changes: Sequence[Change]) -> dict[int, float]:
+    """A step in every round would pass for wander, so such steps are looked for first."""
+    relays = {relay for change in changes for relay in change.relays.tolist()}
+    habitual: list[int] = []
+    usual = _usual_turns(changes, habitual)
+    for _ in range(len(relays) // 2):
+        rest = {relay: abs(turn) for relay, turn in usual.items() if relay not in habitual}
+        if max(rest.values(), default=0) < _LEAST_TURN:
+            break
+        habitual.append(max(rest, key=lambda relay: rest[relay]))
+        usual = _usual_turns(changes, habitual)
+    return {relay: usual.get(relay, 0.0) for relay in habitual}
+
+
+def _usual_turns(changes: Sequence[Change], habitual: Sequence[int]) -> dict[int, float]:
+    """Of each relay, against the others that are not `habitual`."""
+    turns = defaultdict(list)
+    for change in changes:
+        relays = change.relays.tolist()
+        among = np.array([relay not in habitual for relay in relays], dtype=bool)
+        if not among.any():
+            continue
+        angles = np.angle(change.factor)
+        # The floor keeps the strongest relay from being the only reference.
+        variance = change.phase_variance + _LEAST_TURN**2
+        found, _ = _against_others(_wrap(angles - _centre(angles[among])), variance, among)
+        for n in np.flatnonzero(among.sum() > among):
+            turns[relays[n]].append(found[n])
+    return {relay: _usual_turn(np.array(found)) for relay, found in sorted(turns.items())}
+
+
+def _usual_turn(turns: Real) -> float:
+    """The median of one relay's turns, or 0 if chance could have put it where it is."""
+    if len(turns) < 2:
+        return 0.0
+    centre = _centre(turns)
+    about = _wrap(turns - centre)
+    error = about.std(ddof=1) / math.sqrt(len(turns))
+    clear = abs(centre + about.mean()) > error * stdtrit(len(turns) - 1, 1 - 5 * _FALSE_ALARM)
+    return centre if clear else 0.0
+
+
+def _contrasts(phases: Real, change: Change) -> Real:
+    """N - 1 orthogonal differences between N phases (Helmert's), and the noise in each.
+
+    The relays enter from the centre outwards, so one that drifted spoils only the last.
+    """
+    order = np.argsort(np.abs(phases))
+    order = order[change.phase_variance[order] < 0.1]
+    phases, noise = phases[order], change.phase_variance[order]
+    before = np.arange(1, max(len(order), 1))
+    scale = before / (before + 1)
+    contrast = (phases[1:] - np.cumsum(phases)[:-1] / before) * np.sqrt(scale)
+    return np.stack([contrast, (noise[1:] + np.cumsum(noise)[:-1] / before**2) * scale])
+
+
+def _robust_scatter(parts: Sequence[Real]) -> Scatter | None:
+    """Start from the smallest residuals, and admit more for as long as they fit those admitted."""
+    values, noise = np.concatenate([np.zeros((2, 0)), *parts], axis=1)
+    if not len(values):
+        return None
+    squares = values**2
+    order = np.argsort(squares)
+    admitted = np.zeros(len(values), dtype=bool)
+    admitted[order[: max(2, math.ceil(0.4 * len(values)))]] = True
+    variance = float(squares[admitted].mean())
+    for _ in range(100):
+        for _ in range(4):
+            weight = 1 / (variance + noise[admitted]) ** 2
+            variance = max(float(np.average((squares - noise)[admitted], weights=weight)), 0.0)
+        typical = float(np.average(noise[admitted], weights=weight))
+        scatter = Scatter(variance, typical, float(np.sqrt(weight).sum() ** 2 / weight.sum()))
+        score = squares / (variance + noise)
+        waiting = np.flatnonzero(~admitted & (score < scatter.limit**2))
+        if not len(waiting):
+            break
+        # Only the nearer half, or a short run's wide limit would let a real step in.
+        admitted[waiting[np.argsort(score[waiting])[: (len(waiting) + 1) // 2]]] = True
+    return scatter
+
+
+def _scalings(change: Change) -> tuple[Real, Real]:
+    """Each relay's relative change in size, apart from what most share, and its variance."""
+    size, variance = np.abs(change.factor), change.variance / 2
+    # "No change" has a vote too, which decides between two relays.
+    votes = np.append(size, 1.0)
+    order = np.argsort(votes)
+    middle = order[[(len(votes) - 1) // 2, len(votes) // 2]]
+    common = middle[np.argmin(np.abs(votes[middle] - 1))]
+    if common == len(size) or size[common] < 0.1:
+        return size - 1, variance
+    return size / size[common] - 1, (variance + variance[common]) / min(size[common], 1) ** 2
+
+
+def _centre(angles: Real) -> float:
+    """A median on the circle: the middle one, counted round from opposite the mean direction."""
+    mean = np.angle(np.exp(1j * angles).sum())
+    return float(angles[np.argsort(_wrap(angles - mean))[len(angles) // 2]])
+
+
+def _centred(angles: Real) -> Real:
+    return _wrap(angles - _centre(angles))
+
+
+def _wrap(angles: Real) -> Real:
+    return (angles + np.pi) % (2 * np.pi) - np.pi

@@ -1,0 +1,91 @@
+"""A run as one CSV, .mat or .npz file. An existing file is never touched."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.io import savemat
+
+from nodes.errors import InputError, RunError
+from testbed.files.tables import write_csv
+from testbed.report.rows import as_table
+from testbed.report.summary import analyse
+from testbed.runs.arrays import RunArrays, load_run
+from testbed.runs.store import open_run
+
+FORMATS = ("csv", "mat", "npz")
+
+
+def export_run(
+    folder: str | os.PathLike[str], out: str | os.PathLike[str], file_format: str | None = None
+) -> None:
+    """Without `file_format`, the ending of `out` decides."""
+    path = Path(out)
+    file_format = _format_for(path, file_format)
+    run = open_run(folder)
+    if file_format != "csv" and not run.rounds_done:
+        raise InputError(f"{run.folder} has no rounds, so it has no channels to export yet.")
+    with _new_file(path):
+        if file_format == "csv":
+            rows, _ = analyse(run)
+            write_csv(path, *as_table(rows, list(rows[0].point) if rows else []))
+            return
+        variables = _variables(load_run(run.folder))
+        if file_format == "mat":
+            variables = {name: _for_matlab(array) for name, array in variables.items()}
+            savemat(str(path), variables, appendmat=False, oned_as="column")
+            return
+        # Given a name instead of a file, numpy would add an ending of its own.
+        with path.open("wb") as file:
+            np.savez_compressed(file, **variables)
+
+
+def _format_for(path: Path, asked: str | None) -> str:
+    ending = path.suffix.lower().removeprefix(".")
+    chosen = asked or ending
+    if chosen not in FORMATS:
+        raise InputError(f"{path}: say which format to write, with --format {'|'.join(FORMATS)}.")
+    if ending in FORMATS and ending != chosen:
+        raise InputError(f"{path} would hold {chosen} data. End its name in .{chosen}.")
+    return chosen
+
+
+@contextmanager
+def _new_file(path: Path) -> Iterator[None]:
+    """Claim the name, and leave no part of a file behind if writing fails."""
+    try:
+        path.touch(exist_ok=False)
+    except FileExistsError:
+        raise InputError(f"{path} already exists. Remove it, or choose another --out.") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Choose another --out.") from None
+    try:
+        yield
+    except BaseException as error:
+        path.unlink()
+        if isinstance(error, OSError):
+            raise RunError(
+                f"{path} cannot be written: {error.strerror}. Free some space, or change --out."
+            ) from None
+        raise
+
+
+def _variables(run: RunArrays) -> dict[str, Any]:
+    named = {field.name: getattr(run, field.name) for field in fields(run)}
+    named |= {f"point_{key}": values for key, values in named.pop("point").items()}
+    # Loaded into a MATLAB workspace, these would hide the built-in functions of the same name.
+    named["round_index"], named["total_power"] = named.pop("round"), named.pop("power")
+    return {name: np.asarray(value) for name, value in named.items()}
+
+
+def _for_matlab(array: NDArray[Any]) -> NDArray[Any]:
+    if array.dtype.kind == "U" and array.ndim:
+        # A cell array. A character matrix would pad the names with spaces.
+        return array.astype(object)
+    # MATLAB rounds whatever is computed from an integer.
+    return array.astype(np.float64) if array.dtype.kind == "i" else array

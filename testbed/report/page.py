@@ -1,0 +1,151 @@
+"""The report: one HTML file that needs nothing else, and its figures for a paper."""
+
+import base64
+import json
+import os
+import tempfile
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+import jinja2
+import msgspec
+
+from nodes.errors import RunError
+from testbed.report import wording
+from testbed.report.figures import Plot, plots
+from testbed.report.style import save
+from testbed.report.summary import Summary, analyse
+from testbed.report.wording import Table
+from testbed.runs.store import Run, open_run
+
+_MOST_POINTS = 60
+_MOST_EVENTS = 200
+
+
+def write_report(folder: str | os.PathLike[str]) -> Path:
+    """Write report.html and figures/ into a run's folder, whatever the run's status."""
+    run = open_run(folder)
+    rows, summary = analyse(run)
+    page = run.folder / "report.html"
+    try:
+        # Nothing takes the place of an earlier report until all of the new one is on the disk.
+        with tempfile.TemporaryDirectory(prefix=".report-", dir=run.folder) as scratch:
+            draft = Path(scratch)
+            figures = {plot.name: _draw(plot, draft) for plot in plots(run, rows, summary)}
+            html = _render(run, summary, figures)
+            (draft / page.name).write_text(html, encoding="utf-8", errors="replace")
+            for path in draft.glob("*.p*"):
+                (run.folder / "figures").mkdir(exist_ok=True)
+                path.replace(run.folder / "figures" / path.name)
+            (draft / page.name).replace(page)
+    except OSError as error:
+        raise RunError(
+            f"{page} cannot be written: {error.strerror}. The run itself is unharmed. "
+            "Free some space or copy the folder elsewhere, then use `relaybeam report`."
+        ) from None
+    return page
+
+
+def _draw(plot: Plot, folder: Path) -> dict[str, str]:
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks shows as boxes here, and whole in the tables.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        if (engine := plot.figure.get_layout_engine()) is not None:
+            # Laying out once, instead of for each file, saves a third of the time.
+            engine.execute(plot.figure)
+            plot.figure.set_layout_engine(None)
+        save(plot.figure, folder / plot.name)
+    png = base64.b64encode((folder / f"{plot.name}.png").read_bytes()).decode()
+    return {"name": plot.name, "title": plot.title, "caption": plot.caption, "png": png}
+
+
+def _render(run: Run, summary: Summary, figures: dict[str, dict[str, str]]) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("testbed.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    shown = msgspec.structs.replace(summary, points=summary.points[:_MOST_POINTS])
+    return environment.get_template("report.html.jinja").render(
+        run=run,
+        summary=summary,
+        origin=wording.origin(run),
+        state=wording.state(run, summary),
+        points_shown=len(shown.points),
+        sinr=wording.sinr_table(shown),
+        gain=wording.gain_table(shown),
+        account=wording.account_table(shown),
+        failures=wording.failure_table(summary),
+        figures=figures,
+        events=_events(run),
+        facts=_facts(run),
+        radios=_radios(run),
+        scenario=json.dumps(msgspec.to_builtins(run.scenario), indent=2, ensure_ascii=False),
+    )
+
+
+def _text_table(title: str, header: Sequence[str], lines: Sequence[Sequence[str]]) -> Table:
+    return Table(title, header, [("", lines)], text_columns=range(len(header)))
+
+
+def _events(run: Run) -> Table:
+    events, notes = run.events, []
+    if len(events) > _MOST_EVENTS:
+        half = _MOST_EVENTS // 2
+        notes = [f"The first and last {half} of {len(events)}. `compare --json` lists them all."]
+        events = events[:half] + events[-half:]
+    lines = [
+        [
+            _time(e.time_unix_s),
+            "" if e.round is None else str(e.round),
+            e.kind,
+            e.node or "",
+            e.text,
+        ]
+        for e in events
+    ]
+    table = _text_table("", ["time", "round", "kind", "node", "what happened"], lines)
+    return replace(table, notes=notes)
+
+
+def _facts(run: Run) -> dict[str, str]:
+    scenario = run.scenario
+    network, radio = scenario.network, scenario.radio
+    facts = {
+        "Network": f"{len(scenario.names('source'))} sources, {len(scenario.names('relay'))} "
+        f"relays, total relay power {network.total_power_dbw:g} dBW",
+        "Levels": ""
+        if scenario.is_lab or run.replay_of
+        else f"SNR {network.snr_db:g} dB, INR {network.inr_db:g} dB",
+        "Swept instead": ", ".join(
+            key for key, values in msgspec.structs.asdict(scenario.sweep).items() if values
+        ),
+        "Carrier": f"{radio.carrier_hz / 1e6:g} MHz" if radio.carrier_hz else "",
+        "Sample rate": f"{radio.sample_rate_hz / 1e6:g} MS/s",
+        "Forward delay": f"{scenario.loop.forward_delay_s * 1e3:g} ms",
+        "Seed": str(scenario.seed),
+        "Started": _time(run.started_unix_s),
+        "Ended": "" if run.ended_unix_s is None else _time(run.ended_unix_s),
+        "Software": f"relaybeam {run.software_version}",
+        "Run id": run.run_id,
+        "Replay of": run.replay_of or "",
+    }
+    return {name: text for name, text in facts.items() if text}
+
+
+def _radios(run: Run) -> Table:
+    lines = [
+        [name, info.driver, info.hardware, ", ".join(f"{k} {v}" for k, v in info.versions.items())]
+        for name in (node.name for node in run.scenario.roster)
+        if (info := run.nodes.get(name))
+    ]
+    return _text_table("As the nodes reported", ["node", "driver", "hardware", "versions"], lines)
+
+
+def _time(unix_s: float) -> str:
+    return datetime.fromtimestamp(unix_s, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")

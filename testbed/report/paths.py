@@ -1,0 +1,74 @@
+"""How each relay's paths changed between two soundings.
+
+With h = g[:, None] * F before and h' after, the fit is h'_mk = d_m c_k h_mk. A sounding knows each
+source's column only up to a phase, which c_k takes up, along with any change in that source's
+level. That leaves the phases of d with one common unknown, which `drift` deals with.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed.runs.records import Complex, Estimate, Real
+
+# However strong a path is, timing and frequency errors leave about this much of it unknown.
+_RELATIVE_ERROR = 0.01
+# Below about 10 dB of SNR, the error of a relay's phase is too far from Gaussian to be tested.
+_MAX_VARIANCE = 0.1
+_PASSES = 3
+
+
+@dataclass(frozen=True)
+class Change:
+    """For the N relays that both soundings saw well enough."""
+
+    relays: NDArray[np.intp]  # (N,) positions
+    factor: Complex  # (N,) d_m
+    variance: Real  # (N,) of d_m, from the soundings' noise
+
+    @property
+    def phase_variance(self) -> Real:
+        # Half of the noise is the second sounding's, and it counts for more in a path that shrank.
+        power = np.maximum(np.abs(self.factor) ** 2, 1e-12)
+        variance: Real = self.variance / 4 * (1 + 1 / power)
+        return variance
+
+
+def paths_of(estimate: Estimate) -> Complex:
+    return estimate.g[:, None] * estimate.F
+
+
+def fit_change(before: Estimate, after: Estimate) -> Change:
+    old, new = paths_of(before), paths_of(after)
+    noise = before.path_variance + after.path_variance
+    # A relay that took no part in a sounding has zeros in it.
+    present = old.any(axis=1) & (new.any(axis=1) | after.path_variance.any(axis=1))
+    relays = np.flatnonzero(present & np.isfinite(old + new + noise).all(axis=1))
+    if not len(relays):
+        return Change(relays, np.zeros(0, dtype=np.complex128), np.zeros(0))
+    old, new = old[relays], new[relays]
+    weight = 1 / np.maximum(noise[relays] + _RELATIVE_ERROR**2 * np.abs(old) ** 2, 1e-100)
+    cross = weight * new * old.conj()
+    # Noise adds to the power of an estimate, which would make every weak path seem to shrink.
+    power = weight * np.maximum(np.abs(old) ** 2 - before.path_variance[relays], 0)
+
+    # The fit has rank one whichever relay drifted, so the clearest relay is a safe start.
+    sources = np.exp(1j * np.angle(cross[np.argmax(np.abs(cross).min(axis=1))]))
+    for _ in range(_PASSES):
+        factor = _ratio(cross @ sources.conj(), power @ np.abs(sources) ** 2)
+        sources = _ratio(factor.conj() @ cross, np.abs(factor) ** 2 @ power)
+        sources /= max(np.sort(np.abs(sources))[len(sources) // 2], 1e-12)
+    information = power @ np.abs(sources) ** 2
+    factor = _ratio(cross @ sources.conj(), information)
+
+    # What the fit leaves over shows when there was more noise than the error bars say.
+    freedom = (old.shape[0] - 1) * (old.shape[1] - 1)
+    misfit = float(np.sum(weight * np.abs(new - np.outer(factor, sources) * old) ** 2))
+    excess = max(misfit / freedom, 1.0) if freedom else 1.0
+    seen = information * _MAX_VARIANCE > excess
+    return Change(relays[seen], factor[seen], excess / information[seen])
+
+
+def _ratio(cross: Complex, power: Real) -> Complex:
+    return np.where(power > 0, cross / np.maximum(power, 1e-100), 0)

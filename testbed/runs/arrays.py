@@ -1,0 +1,128 @@
+"""A run as numpy arrays, for notebooks and for export."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed.runs.records import Complex, Measurement, Real, Round, Status
+from testbed.runs.store import open_run
+
+_LEVELS = ("measured_sinr_db", "predicted_sinr_db", "ideal_sinr_db", "power")
+_RECEIVED = ("signal", "interference", "noise", "evm", "ber")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class RunArrays:
+    """R rounds, A algorithms, M relays and K sources. What was not measured is NaN.
+
+    `F` and `g` are each round's first sounding. They stay finite, so that they can be used as
+    channels: a relay that took no part has zeros, and so has a round that is not `sounded`.
+    """
+
+    status: Status
+    simulated: bool
+    algorithms: tuple[str, ...]
+    relays: tuple[str, ...]
+    sources: tuple[str, ...]
+    round: NDArray[np.int64]  # (R,)
+    time_unix_s: Real  # (R,)
+    point: dict[str, NDArray[Any]]  # (R,) for each swept key
+    sounded: NDArray[np.bool_]  # (R,)
+    F: Complex  # (R, M, K)
+    g: Complex  # (R, M)
+    powers: Real  # (R, K): the sources', linear
+    budget: Real  # (R,): linear
+    gains: Complex  # (R, A, M)
+    selected: NDArray[np.bool_]  # (R, A, M)
+    measured_sinr_db: Real  # (R, A), as are the rest
+    predicted_sinr_db: Real
+    ideal_sinr_db: Real
+    power: Real
+    signal: Real
+    interference: Real
+    noise: Real
+    evm: Real
+    ber: Real
+    failure: NDArray[np.str_]  # its kind, or ""
+    ci95_db: Real  # (R, A, 2)
+
+    def __repr__(self) -> str:
+        return (
+            f"<RunArrays: {self.status}, {'simulated' if self.simulated else 'lab'}, "
+            f"{len(self.round)} rounds, {len(self.relays)} relays, {', '.join(self.algorithms)}>"
+        )
+
+
+def load_run(folder: str | os.PathLike[str]) -> RunArrays:
+    """Load the rounds that a run has committed so far. The arrays are read-only."""
+    run = open_run(folder)
+    scenario = run.scenario
+    relays, sources = scenario.names("relay"), scenario.names("source")
+    R, A, M, K = run.rounds_done, len(scenario.algorithms), len(relays), len(sources)
+    arrays: dict[str, Any] = {
+        "round": np.array(run.indices, dtype=np.int64),
+        "time_unix_s": np.zeros(R),
+        "sounded": np.zeros(R, dtype=bool),
+        "F": np.zeros((R, M, K), dtype=np.complex128),
+        "g": np.zeros((R, M), dtype=np.complex128),
+        "powers": np.zeros((R, K)),
+        "budget": np.zeros(R),
+        "gains": np.zeros((R, A, M), dtype=np.complex128),
+        "selected": np.zeros((R, A, M), dtype=bool),
+        "failure": np.full((R, A), "", dtype="U24"),
+        "ci95_db": np.full((R, A, 2), np.nan),
+        **{name: np.full((R, A), np.nan) for name in (*_LEVELS, *_RECEIVED)},
+    }
+    points = []
+    for r, record in enumerate(run.rounds()):
+        points.append(record.point)
+        for name, value in _of_round(record).items():
+            arrays[name][r] = value
+        for measurement in record.measurements:
+            place = r, scenario.algorithms.index(measurement.algorithm)
+            for name, value in _of_measurement(measurement).items():
+                arrays[name][place] = np.nan if value is None else value
+    point = {key: np.array([p[key] for p in points]) for key in (points[0] if points else ())}
+    for array in (*arrays.values(), *point.values()):
+        array.flags.writeable = False
+    return RunArrays(
+        status=run.status,
+        simulated=not scenario.is_lab,
+        algorithms=scenario.algorithms,
+        relays=relays,
+        sources=sources,
+        point=point,
+        **arrays,
+    )
+
+
+def _of_round(record: Round) -> dict[str, object]:
+    values = {"time_unix_s": record.time_unix_s, "powers": record.powers, "budget": record.budget}
+    if not record.soundings:
+        return values
+    return values | {"sounded": True, "F": record.soundings[0].F, "g": record.soundings[0].g}
+
+
+def _of_measurement(measurement: Measurement) -> dict[str, object]:
+    values: dict[str, object] = {
+        "gains": measurement.gains,
+        "selected": [m in measurement.selected for m in range(len(measurement.gains))],
+        "predicted_sinr_db": measurement.predicted_sinr_db,
+        "ideal_sinr_db": measurement.ideal_sinr_db,
+        "power": measurement.power,
+        "failure": measurement.failure.kind if measurement.failure else "",
+    }
+    if (found := measurement.reception) is None:
+        return values
+    return values | {
+        "measured_sinr_db": found.sinr_db,
+        "ci95_db": found.ci95_db,
+        "signal": found.signal,
+        "interference": found.interference,
+        "noise": found.noise,
+        "evm": found.evm,
+        "ber": found.bit_errors / found.bits if found.bits else None,
+    }
