@@ -122,10 +122,12 @@ class Agent:
             case m.Command():
                 self._take_command(message, now_s)
             case m.Lease():
+                before = self._session.token
                 if self._session.expire(now_s) | self._session.renew(message, now_s):
                     self._end_session("The session has ended")
-                if self._session.token:
+                if self._session.token not in ("", before):
                     self._say(f"In session {self._session.token}")
+                    self._beat_due_s = 0.0  # the next beat confirms it
             case m.Refusal(reason, final=True):
                 raise RunError(f"The controller refused this agent: {reason}")
             case m.Refusal(reason):

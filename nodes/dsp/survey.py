@@ -4,7 +4,7 @@ import numpy as np
 
 from nodes.dsp.fit import Path, fit, refine
 from nodes.dsp.levels import band_power
-from nodes.dsp.resample import tone
+from nodes.dsp.resample import frequencies, tone
 from nodes.dsp.search import search
 from nodes.dsp.waveform import pilot
 from nodes.messages import Heard, Sought, pair
@@ -24,7 +24,10 @@ def find_pilot(capture: Samples, sought: Sought) -> Heard | None:
     if peak.score < _HEARD / 2:
         return None
     period = stretch[peak.delay : peak.delay + length]
-    found = refine(period, fit(period, [Path(reference, 0.0, peak.frequency)]))
+    # Every frequency is tried at that delay, in case the search only reached a sidelobe.
+    spectrum = np.abs(np.fft.fft(period * reference.samples.conj(), 4 * length))
+    frequency = float(frequencies(4 * length)[np.argmax(spectrum)])
+    found = refine(period, fit(period, [Path(reference, 0.0, frequency)]))
     path = found.paths[0]
     # Fitted again on the sender's own frequency, the constant is its carrier.
     turned = period * tone(-path.frequency, length)

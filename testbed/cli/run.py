@@ -1,0 +1,78 @@
+"""`relaybeam run`: an experiment, on loopback or in a lab."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import click
+
+from nodes.errors import InputError, RunError
+from testbed.cli import experiment
+from testbed.cli.live import live_view
+from testbed.control.observer import Observer
+from testbed.runs.store import open_run
+from testbed.scenario.load import load_scenario
+from testbed.scenario.plan import total_rounds
+
+
+@click.command("run")
+@click.argument("scenario_file", metavar="[SCENARIO]", required=False, type=Path)
+@click.option("--out", type=Path, help="The run's folder.  [default: a new one under ./runs]")
+@click.option("--rounds", type=int, help="Rounds at each point, in place of the scenario's.")
+@click.option("--seed", type=int, help="In place of the scenario's.")
+@click.option("--resume", is_flag=True, help="Finish the run in --out.")
+@click.option("--save-iq", is_flag=True, help="Keep the destination's bursts as SigMF.")
+def command(
+    scenario_file: Path | None,
+    out: Path | None,
+    rounds: int | None,
+    seed: int | None,
+    resume: bool,
+    save_iq: bool,
+) -> None:
+    """Run an experiment. Without a scenario: the paper's network, on simulated radios."""
+    if not resume:
+        scenario = load_scenario(scenario_file, rounds=rounds, seed=seed)
+        folder = out or experiment.new_folder()
+        with shown(folder, 0, total_rounds(scenario)) as view:
+            experiment.start(scenario, folder, view, save_iq=save_iq)
+        return
+    if out is None:
+        raise InputError("--resume needs the run's folder. Give it with --out.")
+    run = open_run(out)
+    # The same command line with --resume added is fine. Another experiment is not.
+    differs = rounds not in (None, run.scenario.rounds) or seed not in (None, run.scenario.seed)
+    if scenario_file and not differs:
+        again = load_scenario(scenario_file, rounds=run.scenario.rounds, seed=run.scenario.seed)
+        differs = again != run.scenario
+    if differs or (save_iq and not run.save_iq):
+        raise InputError(
+            f"The run in {out} was started with other settings, and keeps them. "
+            f"Finish it with just: relaybeam run --resume --out {out}"
+        )
+    with shown(out, run.rounds_done, experiment.rounds_in(run)) as view:
+        experiment.resume(out, view)
+
+
+@contextmanager
+def shown(folder: Path, done: int, total: int) -> Iterator[Observer]:
+    """Show a run as it goes, and its results however it ends."""
+    try:
+        with live_view(done, total) as view:
+            yield view
+    except (RunError, KeyboardInterrupt):
+        # The first failure is the one to tell. A full disk would fail the report too.
+        with suppress(RunError, InputError, OSError):
+            _conclude(folder)
+        raise
+    _conclude(folder)
+
+
+def _conclude(folder: Path) -> None:
+    from testbed.report.page import write_report
+    from testbed.report.terminal import print_summary
+
+    run = open_run(folder)
+    if run.rounds_done:
+        print_summary(run)
+    click.echo(f"Report: {write_report(folder)}")

@@ -1,0 +1,79 @@
+"""From pilots heard across both hops to every radio's frequency, clock and delay. Pure.
+
+One reference drives a radio's carrier and its sample clock, so its frequency offset also gives
+its clock's rate. Phases found here are of no use: only a sounding through the relays has those.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nodes import messages as m
+from testbed.control.bench import Clock
+
+# No link counts for more than this SNR, since errors of the model outweigh noise above it.
+_MAX_WEIGHT = 1e5
+# Holds a radio that nobody heard where it was thought to be, and moves no other.
+_PRIOR_WEIGHT = 1e-4
+_MAX_RATE = 4e-4
+
+
+@dataclass(frozen=True)
+class Link:
+    """One pilot that one radio heard. Both ticks are of the start of its period."""
+
+    sender: str
+    listener: str
+    sent: int
+    window: int  # the listener's tick, from which `heard.delay` counts
+    length: int
+    heard: m.Heard
+
+    def lag(self, clocks: Mapping[str, Clock]) -> float:
+        """How much later the listener's clock puts the pilot's middle than the sender's does."""
+        arrived = clocks[self.listener].time(self.window, self.heard.delay + self.length / 2)
+        return arrived - clocks[self.sender].time(self.sent, self.length / 2)
+
+
+def solve_offsets(
+    links: Sequence[Link], priors_hz: Mapping[str, float], rate_hz: float
+) -> dict[str, float]:
+    """Each radio's carrier offset, up to a constant that the priors set."""
+    return _differences(links, [link.heard.frequency * rate_hz for link in links], priors_hz)
+
+
+def align_clocks(
+    coarse: Mapping[str, Clock],
+    first_hop: Sequence[Link],
+    offsets_hz: Mapping[str, float],
+    carrier_hz: float,
+) -> dict[str, Clock]:
+    """Clocks by which a source's sending and a relay's receiving of a sample have one time."""
+    rated = {
+        name: replace(clock, rate=max(-_MAX_RATE, min(offsets_hz[name] / carrier_hz, _MAX_RATE)))
+        for name, clock in coarse.items()
+    }
+    errors = _differences(
+        first_hop, [link.lag(rated) for link in first_hop], dict.fromkeys(rated, 0.0)
+    )
+    return {name: replace(clock, time0=clock.time0 + errors[name]) for name, clock in rated.items()}
+
+
+def linked(links: Iterable[Link]) -> set[str]:
+    return {name for link in links for name in (link.sender, link.listener)}
+
+
+def _differences(
+    links: Sequence[Link], values: Sequence[float], priors: Mapping[str, float]
+) -> dict[str, float]:
+    """The weighted least-squares x for which x[sender] − x[listener] is each link's value."""
+    index = {name: i for i, name in enumerate(priors)}
+    start = np.array(list(priors.values()))
+    rows = np.zeros((len(links), len(index)))
+    for row, link in zip(rows, links, strict=True):
+        row[index[link.sender]], row[index[link.listener]] = 1, -1
+    weighted = rows.T * np.array([min(link.heard.snr, _MAX_WEIGHT) for link in links])
+    normal = weighted @ rows + _PRIOR_WEIGHT * np.eye(len(index))
+    moved = np.linalg.solve(normal, weighted @ (np.array(values) - rows @ start))
+    return dict(zip(index, (start + moved).tolist(), strict=True))

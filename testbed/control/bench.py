@@ -1,0 +1,164 @@
+"""The radios of one round, and the jobs that they do together.
+
+Time is counted in samples of the destination's clock, from its reading at the round's start. The
+controller never uses its own clock for a schedule, so it runs the same on virtual time.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from nodes import messages as m
+from nodes.radio import FaultKind
+from testbed.control.fleet import Fleet
+from testbed.runs.records import Failure, FailureKind
+from testbed.scenario.plan import RoundPlan
+from testbed.scenario.schema import Scenario
+
+# A burst with a larger share of its samples at full scale is not measured.
+CLIPPED = 0.002
+
+_CLOCK_BATCH = 4
+_CLOCK_TRIES = 8
+_KINDS: dict[FaultKind, FailureKind] = {"late": "late", "refused": "refused"}
+_FIXES: dict[FaultKind, str] = {"late": " Raise loop.lead_s, or for a relay loop.forward_delay_s."}
+
+_Result = TypeVar("_Result")
+
+
+class BurstFailed(Exception):
+    def __init__(self, kind: FailureKind, node: str | None, reason: str) -> None:
+        super().__init__(reason)
+        self.failure = Failure(kind=kind, node=node, reason=reason)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """One radio's ticks against the round's time. Ticks stay integers, which floats could not."""
+
+    tick0: int
+    time0: float
+    rate: float = 0.0  # how much faster it runs than the destination's
+
+    def tick(self, time: float) -> int:
+        return self.tick0 + round((time - self.time0) * (1 + self.rate))
+
+    def time(self, tick: int, later: float = 0.0) -> float:
+        return self.time0 + (tick - self.tick0 + later) / (1 + self.rate)
+
+
+class Bench:
+    def __init__(
+        self, fleet: Fleet, scenario: Scenario, plan: RoundPlan, present: Sequence[str]
+    ) -> None:
+        self.fleet, self.scenario, self.plan = fleet, scenario, plan
+        self.loop = scenario.loop
+        self.rate_hz = scenario.radio.sample_rate_hz
+        self.source_names, self.relay_names = scenario.names("source"), scenario.names("relay")
+        self.sources = [name for name in self.source_names if name in present]
+        self.relays = [self.relay_names[i] for i in plan.relays if self.relay_names[i] in present]
+        (self.destination,) = scenario.names("destination")
+        # How far two radios' coarse clocks may be apart, in samples.
+        self.tolerance = self.samples(2 * self.loop.clock_error_s)
+        self.first_time: float | None = None
+        self.last_time = 0.0
+        self._origin: int | None = None
+
+    def samples(self, seconds: float) -> int:
+        return round(seconds * self.rate_hz)
+
+    def amplitude(self, source: str) -> float:
+        return float(10 ** (self.plan.levels_dbfs[self.source_names.index(source)] / 20))
+
+    def relay_amplitude(self, relay: str, share: float = 1.0) -> float:
+        """The rms sample of a relay that spends this share of the budget, or its own limit."""
+        if self.plan.limits is not None:
+            share = min(share, self.plan.limits[self.relay_names.index(relay)] / self.plan.budget)
+        return float(10 ** (self.scenario.radio.relay_level_dbfs / 20) * share**0.5)
+
+    def now(self) -> int:
+        tick = self._read([self.destination])[self.destination]
+        if self._origin is None:
+            self._origin = tick
+        return tick - self._origin
+
+    def soon(self) -> int:
+        """The earliest time at which every radio can be ready."""
+        time = self.now() + self.samples(self.loop.lead_s)
+        if self.first_time is None:
+            self.first_time = time
+        return time
+
+    def read_clocks(self, names: Sequence[str]) -> tuple[dict[str, Clock], dict[str, float]]:
+        """Coarse clocks, and how far off each may be in seconds.
+
+        A reading lies between two of the destination's, and is repeated while those are far apart.
+        """
+        before = self.now()
+        clocks = {self.destination: Clock(self._origin or 0, 0.0)}
+        errors_s: dict[str, float] = {}
+        for first in range(0, len(names), _CLOCK_BATCH):
+            batch = names[first : first + _CLOCK_BATCH]
+            best_s = float("inf")
+            for _ in range(_CLOCK_TRIES):
+                ticks, after = self._read(batch), self.now()
+                if (error_s := abs(after - before) / 2 / self.rate_hz) < best_s:
+                    best_s = error_s
+                    clocks |= {name: Clock(ticks[name], (before + after) / 2) for name in batch}
+                before = after
+                if best_s <= self.loop.clock_error_s / 2:
+                    break
+            errors_s |= dict.fromkeys(batch, best_s)
+        return clocks, errors_s
+
+    def run(
+        self, *stages: Mapping[str, m.Order], until: float | None = None
+    ) -> dict[str, m.Result]:
+        """Do one job that ends at time `until`. Raises BurstFailed for the first fault."""
+        takes_s = 0.0
+        if until is not None:
+            takes_s = self.loop.lead_s + max(0.0, until - self.last_time) / self.rate_hz
+            self.last_time = until
+        stages = tuple(stage for stage in stages if stage)
+        results = self.fleet.ask(*stages, number=self.plan.index, takes_s=min(takes_s, 10.0))
+        for name in (name for stage in stages for name in stage):
+            if isinstance(fault := results.get(name), m.Fault):
+                reason = f"{name}: {fault.detail.rstrip('.')}.{_FIXES.get(fault.kind, '')}"
+                raise BurstFailed(_KINDS.get(fault.kind, "samples-lost"), name, reason)
+        return results
+
+    def _read(self, names: Sequence[str]) -> dict[str, int]:
+        results = self.run(dict.fromkeys(names, m.ReadClock()))
+        return {name: result_of(results, name, m.Clock).tick for name in names}
+
+
+def result_of(results: Mapping[str, m.Result], name: str, kind: type[_Result]) -> _Result:
+    result = results.get(name)
+    if not isinstance(result, kind):
+        raise wrong_answer(name)
+    return result
+
+
+def wrong_answer(name: str) -> BurstFailed:
+    return BurstFailed("refused", name, f"{name} sent an answer that does not fit its order.")
+
+
+def check_clipping(results: Mapping[str, m.Result]) -> dict[str, float]:
+    """The share of clipped samples at each node that had any. Raises BurstFailed if too large."""
+    shares: dict[str, float] = {}
+    for name in sorted(results, key=lambda name: (not isinstance(results[name], m.Sent), name)):
+        result = results[name]
+        received = sent = 0.0
+        if isinstance(result, m.Sent):
+            received, sent = result.rx_clipped, result.tx_clipped
+        elif isinstance(result, m.Surveyed | m.Sounded | m.Measured):
+            received = result.clipped
+        if received > CLIPPED:
+            fix = "Lower its receive gain or radio.rx_level_dbfs, or add attenuation"
+            raise BurstFailed("clipped", name, f"{name} clipped {received:.1%} on receive. {fix}.")
+        if sent > CLIPPED:
+            fix = "Lower the levels in [radio], or raise the agent's --max-amplitude"
+            raise BurstFailed("clipped", name, f"{name} clipped {sent:.1%} on transmit. {fix}.")
+        if received or sent:
+            shares[name] = max(received, sent)
+    return shares

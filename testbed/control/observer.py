@@ -1,0 +1,63 @@
+"""How the outside follows a run. Nothing that an observer returns reaches a decision."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from nodes.radio import Samples
+from testbed.control.membership import Member
+from testbed.runs.records import Event, Round
+from testbed.scenario.plan import RoundPlan
+
+
+class Capture(NamedTuple):
+    """The destination's samples of one burst, and the wanted source's waveform."""
+
+    algorithm: str
+    samples: Samples
+    reference: Samples
+
+
+class Observer:
+    """Does nothing. Override what is of interest."""
+
+    def mustered(self, members: Mapping[str, Member]) -> None:
+        """Before each round, and now and then while the run waits for nodes."""
+
+    def happened(self, event: Event) -> None:
+        pass
+
+    def starting(self, plan: RoundPlan) -> None:
+        """Also when a round is repeated."""
+
+    def sounded(self, plan: RoundPlan) -> None:
+        pass
+
+    def finished(self, record: Round, captures: Sequence[Capture]) -> None:
+        """The round is complete. Storing it is the observer's work."""
+
+
+class Observers(Observer):
+    """Several observers, told in order."""
+
+    def __init__(self, *observers: Observer) -> None:
+        self._observers = observers
+
+    def mustered(self, members: Mapping[str, Member]) -> None:
+        for observer in self._observers:
+            observer.mustered(members)
+
+    def happened(self, event: Event) -> None:
+        for observer in self._observers:
+            observer.happened(event)
+
+    def starting(self, plan: RoundPlan) -> None:
+        for observer in self._observers:
+            observer.starting(plan)
+
+    def sounded(self, plan: RoundPlan) -> None:
+        for observer in self._observers:
+            observer.sounded(plan)
+
+    def finished(self, record: Round, captures: Sequence[Capture]) -> None:
+        for observer in self._observers:
+            observer.finished(record, captures)

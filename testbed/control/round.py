@@ -1,0 +1,183 @@
+"""One round: calibrate and sound; then solve, apply, transmit and measure for each algorithm."""
+
+import time
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+from msgspec.structs import replace
+
+from nodes.dsp.waveform import payload
+from testbed.beamforming.algorithms import AlgorithmError, solve
+from testbed.beamforming.model import Network, Real, sinr_db, total_power
+from testbed.control.bench import Bench, BurstFailed
+from testbed.control.calibration import Calibration, calibrate
+from testbed.control.data import apply_gains, judge, send_data
+from testbed.control.observer import Capture, Observer
+from testbed.control.sounding import sound
+from testbed.runs.records import Estimate, Failure, Measurement, NodeCalibration, Round
+
+_TRIES = 3
+# A relay that spoils this many tries sits the round out.
+_STRIKES = 2
+# The power given to a source that no relay heard. It has no paths, so any would do.
+_UNHEARD_POWER = 1e-10
+
+
+class RoundInProgress:
+    def __init__(
+        self,
+        bench: Bench,
+        known: Mapping[str, NodeCalibration],
+        ranges_db: Mapping[str, tuple[float, float]],
+        observer: Observer,
+        keep_samples: bool,
+    ) -> None:
+        self._bench, self._known, self._ranges_db = bench, dict(known), ranges_db
+        self._observer, self._keep_samples = observer, keep_samples
+        unheard = np.full(len(bench.source_names), _UNHEARD_POWER)
+        self._powers: Real = unheard if bench.plan.powers is None else bench.plan.powers
+        self._soundings: list[Estimate] = []
+        self._available: tuple[int, ...] = ()
+        self.captures: list[Capture] = []
+        # What went wrong without failing a measurement: (kind, node, text).
+        self.remarks: list[tuple[str, str | None, str]] = []
+
+    def play(self) -> Round:
+        """Raises NodesLost if a node goes. Every other failure is in the record."""
+        bench, recheck = self._bench, None
+        algorithms = bench.scenario.algorithms
+        try:
+            calibration = self._prepare()
+        except BurstFailed as error:
+            measurements = [self._unmeasured(name, error.failure) for name in algorithms]
+        else:
+            self._observer.sounded(bench.plan)
+            measurements = [self._try(name, calibration) for name in algorithms]
+            with suppress(BurstFailed):
+                recheck = sound(bench, calibration, self._powers)
+                measurements = [self._confirm(each, recheck) for each in measurements]
+        return Round(
+            index=bench.plan.index,
+            point=bench.plan.point,
+            time_unix_s=time.time(),
+            air_time_s=max(0.0, bench.last_time - (bench.first_time or 0)) / bench.rate_hz,
+            powers=self._powers,
+            budget=bench.plan.budget,
+            limits=bench.plan.limits,
+            available=self._available,
+            soundings=tuple(self._soundings),
+            recheck=recheck,
+            measurements=tuple(measurements),
+            calibration=self._known,
+        )
+
+    def _prepare(self) -> Calibration:
+        """Calibrate and sound, trying again after a fault that may pass."""
+        bench = self._bench
+        strikes: Counter[str | None] = Counter()
+        # Each pass adds a strike, and no node can take more than _TRIES.
+        while True:
+            try:
+                return self._calibrate_and_sound()
+            except BurstFailed as error:
+                node, reason = error.failure.node, error.failure.reason
+                strikes[node] += 1
+                if node in bench.relays and strikes[node] >= _STRIKES and len(bench.relays) > 1:
+                    bench.relays.remove(node)
+                    self.remarks.append(("left-out", node, reason))
+                elif strikes[node] >= _TRIES or error.failure.kind == "weak":
+                    raise
+                else:
+                    self.remarks.append(("retried", node, reason))
+
+    def _calibrate_and_sound(self) -> Calibration:
+        bench = self._bench
+        calibration = calibrate(bench, self._known, self._ranges_db)
+        self._known = calibration.nodes
+        if bench.plan.powers is None:
+            heard = [
+                [calibration.snr.get((source, relay), 0.0) for relay in calibration.relays]
+                for source in bench.source_names
+            ]
+            self._powers = np.maximum(np.mean(heard, axis=1), _UNHEARD_POWER)
+        self._soundings = [sound(bench, calibration, self._powers)]
+        self._available = tuple(map(bench.relay_names.index, bench.relays))
+        for name in (*bench.sources, *bench.relays):
+            if name not in calibration.sources + calibration.relays:
+                self.remarks.append(("unheard", name, f"{name} has no link that could be heard."))
+        return calibration
+
+    def _try(self, algorithm: str, calibration: Calibration) -> Measurement:
+        bench, plan = self._bench, self._bench.plan
+        position = bench.scenario.algorithms.index(algorithm)
+        try:
+            if bench.loop.sound_each_algorithm and position:
+                self._soundings.append(sound(bench, calibration, self._powers))
+            estimate = self._soundings[-1]
+            network = Network(estimate.F, estimate.g, self._powers, plan.budget, plan.limits)
+            seed = (bench.scenario.seed, plan.index)
+            solution = solve(
+                algorithm, network, bench.scenario.options, seed=seed, available=self._available
+            )
+        except BurstFailed as error:
+            return self._unmeasured(algorithm, error.failure)
+        except AlgorithmError as error:
+            failure = Failure(kind="algorithm", node=None, reason=str(error))
+            return self._unmeasured(algorithm, failure)
+        # A relay that was not heard has no calibration, so it stays silent whatever is asked.
+        gains = np.where(np.isin(bench.relay_names, calibration.relays), solution.gains, 0)
+        reception, failure_after = None, None
+        clipped: dict[str, float] = {}
+        try:
+            apply_gains(bench, calibration, gains)
+            label = f"{bench.scenario.seed}/{plan.index}/{position}"
+            burst = send_data(bench, calibration, gains, label, self._keep_samples)
+            if self._keep_samples:
+                wanted = burst.order.sources[0]
+                samples = np.frombuffer(burst.measured.samples, np.complex64)
+                reference = payload(wanted.pattern, wanted.symbols).samples
+                self.captures.append(Capture(algorithm, samples, reference))
+            reception, clipped = judge(bench, calibration, burst, network, gains)
+        except BurstFailed as error:
+            failure_after = error.failure
+        return Measurement(
+            algorithm=algorithm,
+            selected=solution.selected,
+            gains=gains,
+            power=total_power(network, gains),
+            exchanges=solution.exchanges,
+            sounding=len(self._soundings) - 1,
+            predicted_sinr_db=sinr_db(network, gains),
+            reception=reception,
+            failure=failure_after,
+            clipped=clipped,
+        )
+
+    def _confirm(self, measurement: Measurement, recheck: Estimate) -> Measurement:
+        """A relay that has fallen silent without a word may have left the data burst out too."""
+        if measurement.reception is None or measurement.sounding is None:
+            return measurement
+        first = self._soundings[measurement.sounding]
+        before, after = (np.abs(e.g[:, None] * e.F) ** 2 @ self._powers for e in (first, recheck))
+        clear = before > 1000 * (first.path_variance @ self._powers)
+        silent = np.flatnonzero(clear & (after < before / 100) & (measurement.gains != 0))
+        if not silent.size:
+            return measurement
+        relay = self._bench.relay_names[silent[0]]
+        reason = f"{relay} was silent in the sounding after the data, so its burst may be missing."
+        failure = Failure(kind="missing", node=relay, reason=reason)
+        return replace(measurement, reception=None, failure=failure)
+
+    def _unmeasured(self, algorithm: str, failure: Failure) -> Measurement:
+        return Measurement(
+            algorithm=algorithm,
+            selected=(),
+            gains=np.zeros(len(self._bench.relay_names), np.complex128),
+            power=0.0,
+            exchanges=None,
+            sounding=None,
+            predicted_sinr_db=None,
+            failure=failure,
+        )

@@ -1,0 +1,172 @@
+"""One run: waits for the fleet, plays each round, and carries on through the loss of a relay."""
+
+import time
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+
+from nodes.errors import RunError
+from testbed.control.bench import Bench
+from testbed.control.fleet import Fleet, NodesLost
+from testbed.control.membership import Member
+from testbed.control.observer import Observer
+from testbed.control.round import RoundInProgress
+from testbed.runs.records import Event, NodeCalibration, Round
+from testbed.scenario.plan import RoundPlan
+from testbed.scenario.schema import Scenario
+
+_LOOK_S = 0.1
+_LAB_RECOVERY_S = 600.0
+_LOOPBACK_RECOVERY_S = 10.0
+_MAX_REPEATS = 20
+# So many rounds in a row without a sounding, for a fault of a radio, end the run.
+_MAX_UNSOUNDED = 20
+
+
+def gather(fleet: Fleet, timeout_s: float, observer: Observer) -> dict[str, Member]:
+    """Wait until every node is ready or has refused, or the time is up."""
+    deadline_s = time.monotonic() + timeout_s
+    while True:
+        members = fleet.muster()
+        observer.mustered(members)
+        settled = all(member.state == "ready" or member.refused for member in members.values())
+        if settled or time.monotonic() > deadline_s:
+            return members
+        fleet.idle(_LOOK_S)
+
+
+class Controller:
+    def __init__(
+        self,
+        fleet: Fleet,
+        scenario: Scenario,
+        observer: Observer,
+        known: Mapping[str, NodeCalibration] | None = None,
+        *,
+        keep_samples: bool = False,
+    ) -> None:
+        """`known` is the calibration of the last round, when a run is resumed."""
+        self._fleet, self._scenario, self._observer = fleet, scenario, observer
+        self._known = {node.name: NodeCalibration() for node in scenario.roster} | dict(known or {})
+        self._keep_samples = keep_samples
+        self._lost: set[str] = set()
+        self._index: int | None = None
+        self._remarks: set[tuple[str, str | None]] = set()
+
+    def run(self, plans: Iterable[RoundPlan]) -> None:
+        """Raises RunError with the cause when the run cannot go on."""
+        timeout_s = self._scenario.control.start_timeout_s
+        members = gather(self._fleet, timeout_s, self._observer)
+        self._report_changes()
+        if missing := [name for name, member in members.items() if member.state != "ready"]:
+            advice = (
+                "Mend that, and start again."
+                if all(members[name].refused for name in missing)
+                else f"Start their agents within control.start_timeout_s, which is {timeout_s:g} s."
+            )
+            raise RunError(f"These nodes are not ready:{_problems(members, missing)}\n{advice}")
+        unsounded = 0
+        for plan in plans:
+            self._index = plan.index
+            record = self._play(plan)
+            failure = record.measurements[0].failure
+            broken = failure is not None and failure.kind != "weak" and not record.soundings
+            unsounded = unsounded + 1 if broken else 0
+            if failure and unsounded >= _MAX_UNSOUNDED:
+                raise RunError(f"{unsounded} rounds in a row had no sounding. {failure.reason}")
+        self._report_changes()
+
+    def _play(self, plan: RoundPlan) -> Round:
+        spoilers: set[str] = set()
+        for _ in range(_MAX_REPEATS):
+            members = self._quorum(plan)
+            present = [name for name, member in members.items() if member.state == "ready"]
+            # A relay that keeps failing and returning must not spoil this round twice.
+            steady = [n for n in present if n not in spoilers or n in self._essential()]
+            if not self._lacking(plan, steady):
+                present = steady
+            # Without an interferer this is another experiment, so its rows are kept apart.
+            absent = [name for name in self._scenario.names("source") if name not in present]
+            actual = (
+                replace(plan, point={**plan.point, "absent": "+".join(absent)}) if absent else plan
+            )
+            ranges_db = {n: m.info.rx_gain_range_db for n, m in members.items() if m.info}
+            bench = Bench(self._fleet, self._scenario, actual, present)
+            playing = RoundInProgress(
+                bench, self._known, ranges_db, self._observer, self._keep_samples
+            )
+            self._observer.starting(actual)
+            try:
+                record = playing.play()
+            except NodesLost as lost:
+                spoilers |= lost.names
+                self._report_changes()
+                self._event("repeated", None, f"Round {plan.index} is repeated ({lost}).")
+                continue
+            # What goes on for many rounds is recorded when it begins.
+            for kind, node, text in playing.remarks:
+                if (kind, node) not in self._remarks:
+                    self._event(kind, node, text)
+            self._remarks = {(kind, node) for kind, node, _ in playing.remarks}
+            self._known = dict(record.calibration)
+            self._observer.finished(record, playing.captures)
+            return record
+        raise RunError(
+            f"Round {plan.index} was spoiled {_MAX_REPEATS} times, by {', '.join(sorted(spoilers))}. "
+            "Check them with `relaybeam doctor`."
+        )
+
+    def _essential(self) -> tuple[str, ...]:
+        return self._scenario.names("source")[0], *self._scenario.names("destination")
+
+    def _lacking(self, plan: RoundPlan, present: Collection[str]) -> list[str]:
+        """The nodes whose absence keeps this round from being played."""
+        selection, names = self._scenario.selection, self._scenario.names("relay")
+        relays = [names[i] for i in plan.relays]
+        needed = min(len(relays), max(selection.min_relays, selection.fixed_relays or 0))
+        enough = sum(name in present for name in relays) >= needed
+        return [n for n in (*self._essential(), *(() if enough else relays)) if n not in present]
+
+    def _quorum(self, plan: RoundPlan) -> dict[str, Member]:
+        timeout_s = self._scenario.control.recovery_timeout_s or (
+            _LAB_RECOVERY_S if self._scenario.is_lab else _LOOPBACK_RECOVERY_S
+        )
+        deadline_s, told = time.monotonic() + timeout_s, False
+        while True:
+            members = self._fleet.muster()
+            self._report_changes()
+            self._observer.mustered(members)
+            lacking = self._lacking(plan, [n for n, m in members.items() if m.state == "ready"])
+            if not lacking:
+                return members
+            if not told:
+                told = True
+                self._event("waiting", None, f"Waiting {timeout_s:g} s for {', '.join(lacking)}.")
+            if time.monotonic() > deadline_s:
+                raise RunError(
+                    f"The run cannot go on without these nodes, which stayed away for "
+                    f"{timeout_s:g} s (control.recovery_timeout_s):{_problems(members, lacking)}\n"
+                    "The finished rounds are kept. Carry on with `relaybeam run --resume`."
+                )
+            self._fleet.idle(_LOOK_S)
+
+    def _report_changes(self) -> None:
+        for kind, node, text in self._fleet.changes():
+            if kind == "lost":
+                self._lost.add(node)
+                # It will have been tuned anew, and may be another radio.
+                self._known[node] = NodeCalibration()
+                self._event("lost", node, f"{node} is lost: {text.rstrip('.')}.")
+            elif kind == "refused":
+                self._event("refused", node, f"An agent was refused: {text}.")
+            elif node in self._lost:
+                self._lost.remove(node)
+                self._event("returned", node, f"{node} is back, and is calibrated anew.")
+
+    def _event(self, kind: str, node: str | None, text: str) -> None:
+        self._observer.happened(
+            Event(time_unix_s=time.time(), round=self._index, kind=kind, node=node, text=text)
+        )
+
+
+def _problems(members: Mapping[str, Member], names: Iterable[str]) -> str:
+    return "".join(f"\n  {name}: {members[name].problem.rstrip('.')}." for name in names)

@@ -1,0 +1,116 @@
+"""The rounds that a scenario asks for, and the lengths of their bursts."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+
+from nodes.dsp.waveform import SAMPLES_PER_SYMBOL
+from nodes.errors import InputError
+from nodes.limits import HORIZON_S
+from testbed.beamforming.model import Real, from_db, source_powers
+from testbed.runs.records import Point
+from testbed.scenario.schema import LoopTable, Scenario
+
+# Samples on each side of a sounding slot, for its ramps and the relay's filter.
+SLOT_GUARD = 16
+# Samples by which each hop's window is shorter, on each side, than the burst that it takes in.
+MARGIN = 32
+
+# The least time in which a host could turn a received window round.
+_TURNAROUND_S = 0.003
+
+
+@dataclass(frozen=True, kw_only=True)
+class RoundPlan:
+    index: int
+    draw: int  # which channels a simulation uses: the round's number within its point
+    point: Point
+    powers: Real | None  # (K,). None in a lab, where they are measured
+    budget: float
+    limits: Real | None
+    relays: tuple[int, ...]  # those that take part
+    levels_dbfs: tuple[float, ...]  # of each source
+
+
+def sweep_points(scenario: Scenario) -> list[Point]:
+    axes = {key: values for key, values in msgspec.structs.asdict(scenario.sweep).items() if values}
+    if "relay_sets" in axes:
+        axes["relay_sets"] = ["+".join(names) for names in axes["relay_sets"]]
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def total_rounds(scenario: Scenario) -> int:
+    return scenario.rounds * len(sweep_points(scenario))
+
+
+def plan_rounds(scenario: Scenario) -> Iterator[RoundPlan]:
+    relays, sources = scenario.names("relay"), len(scenario.names("source"))
+    network, level_dbfs = scenario.network, scenario.radio.source_level_dbfs
+    limits = None
+    if network.relay_power_dbw is not None:
+        limits = 10 ** (np.broadcast_to(np.array(network.relay_power_dbw), len(relays)) / 10)
+    for number, point in enumerate(sweep_points(scenario)):
+        taking_part = tuple(range(int(point.get("relays", len(relays)))))
+        if "relay_sets" in point:
+            taking_part = tuple(sorted(map(relays.index, str(point["relay_sets"]).split("+"))))
+        snr_db = float(point.get("snr_db", network.snr_db))
+        inr_db = float(point.get("inr_db", network.inr_db))
+        wanted_dbfs = float(point.get("source_level_dbfs", level_dbfs))
+        others_dbfs = float(point.get("interferer_level_dbfs", level_dbfs))
+        for draw in range(scenario.rounds):
+            yield RoundPlan(
+                index=number * scenario.rounds + draw,
+                draw=draw,
+                point=point,
+                powers=None if scenario.is_lab else source_powers(snr_db, inr_db, sources),
+                budget=from_db(float(point.get("total_power_dbw", network.total_power_dbw))),
+                limits=limits,
+                relays=taking_part,
+                levels_dbfs=(wanted_dbfs, *[others_dbfs] * (sources - 1)),
+            )
+
+
+def slot_symbols(loop: LoopTable) -> int:
+    """Each relay forwards each pilot in two slots of this many symbols."""
+    return loop.pilot_symbols // 2
+
+
+def slot_pitch(loop: LoopTable) -> int:
+    return SAMPLES_PER_SYMBOL * slot_symbols(loop) + 2 * SLOT_GUARD
+
+
+def frame_samples(scenario: Scenario) -> int:
+    """The longest sounding frame. It leaves the relays half the forward delay to turn it round."""
+    delay_s = scenario.loop.forward_delay_s
+    return int(min(delay_s / 2, delay_s - _TURNAROUND_S) * scenario.radio.sample_rate_hz)
+
+
+def check_timing(scenario: Scenario) -> None:
+    """Refuse bursts that a half-duplex relay could not forward in time."""
+    loop, rate_hz = scenario.loop, scenario.radio.sample_rate_hz
+    data_s = (SAMPLES_PER_SYMBOL * loop.data_symbols + 6 * MARGIN) / rate_hz
+    if data_s + _TURNAROUND_S > loop.forward_delay_s:
+        raise InputError(
+            f"A data burst lasts {data_s * 1e3:.1f} ms, and a relay needs {_TURNAROUND_S * 1e3:g} "
+            f"ms more to send it on, but loop.forward_delay_s is {loop.forward_delay_s * 1e3:g} ms. "
+            "Raise that, or lower loop.data_symbols."
+        )
+    smallest = 4 * slot_pitch(loop) + 4 * MARGIN
+    if smallest > frame_samples(scenario):
+        raise InputError(
+            f"Sounding two relays takes {smallest / rate_hz * 1e3:.1f} ms, which is over half of "
+            "loop.forward_delay_s. Raise that, or lower loop.pilot_symbols."
+        )
+    if loop.lead_s < 3 * loop.clock_error_s:
+        raise InputError(
+            f"loop.lead_s is {loop.lead_s:g}, so an error in reading the clocks could make a burst "
+            f"late. Set it to at least {3 * loop.clock_error_s:g}, three times loop.clock_error_s."
+        )
+    if loop.lead_s + loop.forward_delay_s + data_s > HORIZON_S - 1:
+        raise InputError(
+            f"Agents schedule no burst that ends over {HORIZON_S:g} s ahead. "
+            "Lower loop.lead_s or loop.forward_delay_s."
+        )
