@@ -142,6 +142,7 @@ public:
     // The air owns the count, so this cannot restart it. It keeps the drivers' side effects.
     void setHardwareTime(const long long timeNs, const std::string &) override {
         if (is("bladerf")) _stampOffsetNs = timeNs;
+        _txCountLag = 0;
         // Lime moves the clock that is read, and not the one that stamps samples.
         if (is("lime")) _clockOffsetNs = timeNs - toNs(now());
     }
@@ -218,6 +219,7 @@ protected:
     const Imitation &_as;
     Plant _plant;
     bool _receiving = false, _unplugged = false;
+    int64_t _txCountLag = 0;
     mutable std::optional<int64_t> _jobTick;
 
 private:

@@ -57,6 +57,8 @@ public:
         if (channels.size() > 1 || (channels.empty() ? 0 : channels[0]) >= getNumChannels(direction))
             throw std::runtime_error("no such channel");
         tune();
+        // Each of bladeRF's two counts restarts when its own stream is set up.
+        if (is("bladerf") && direction == SOAPY_SDR_TX) _txCountLag = 700;
         return reinterpret_cast<SoapySDR::Stream *>(&_events[direction]);
     }
 
@@ -117,9 +119,9 @@ public:
     int writeStream(SoapySDR::Stream *, const void *const *buffers, const size_t offered,
                     int &flags, const long long timeNs, const long) override {
         if (unplugged()) return is("lime") ? int(offered) : broken();
-        const size_t size = std::min(offered, _as.mtu);
+        const size_t size = is("lime") ? offered : std::min(offered, _as.mtu);
         if (_burst.empty()) {
-            _burstTick = timed(flags) ? toTick(timeNs) : soon();
+            _burstTick = timed(flags) ? toTick(timeNs) + _txCountLag : soon();
             // libbladeRF compares a burst's time with the end of the last one, not with the clock.
             if (is("bladerf") && _burstTick < _sentUntil) return SOAPY_SDR_TIME_ERROR;
             _dropped = _plant.strikes("late-transmit");
@@ -248,8 +250,10 @@ private:
         if (is("bladerf") && late) return SOAPY_SDR_TIME_ERROR;
         if (is("lime")) events.push_back({SOAPY_SDR_UNDERFLOW, 0, end});  // from being idle
         // Lime times every packet, so one that it had to wait for is late.
+        // A USRP complains of each packet, so reports outlast the job that caused them.
         if (!is("bladerf") && (late || _dropped || (starved && is("lime"))))
-            events.push_back({SOAPY_SDR_TIME_ERROR, SOAPY_SDR_HAS_TIME, _burstTick});
+            events.insert(events.end(), is("uhd") ? 1 + burst.size() / _as.mtu : 1,
+                          {SOAPY_SDR_TIME_ERROR, SOAPY_SDR_HAS_TIME, _burstTick});
         else if (!is("bladerf") && starved)
             events.push_back({SOAPY_SDR_UNDERFLOW, SOAPY_SDR_HAS_TIME, _burstTick});
         // bladeRF's driver acknowledges whatever became of the burst.

@@ -71,6 +71,14 @@ def test_bursts_are_sample_exact_and_keep_their_phase_from_job_to_job(bench, dri
         assert_arrived(forward(*radios, sent), sent)
 
 
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_ticks_are_the_devices_own_count_after_hours_of_running(tcxo_bench, driver):
+    count = tcxo_bench.open("sim", "relay").now()
+    assert count > 3600e6
+    tcxo_bench.release()
+    assert tcxo_bench.open(driver, "relay").now() == count
+
+
 def test_different_drivers_work_together(bench):
     radios = [bench.open(driver, role) for driver, role in zip(DRIVERS, ROLES, strict=True)]
     assert_arrived(forward(*radios, chips(5000)), chips(5000))
