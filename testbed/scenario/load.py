@@ -12,6 +12,7 @@ from nodes.errors import InputError
 from testbed.beamforming import algorithms, plugins
 from testbed.files.channels import read_channels
 from testbed.files.text import quote
+from testbed.scenario import plan
 from testbed.scenario.lab import resolve_lab
 from testbed.scenario.schema import LOOPBACK_CARRIER_HZ, MAX_ROUNDS, Scenario
 from testbed.scenario.source import BadKey, Key, line_of, read_toml
@@ -84,6 +85,7 @@ def _resolve(data: dict[str, Any], folder: Path) -> Scenario:
     _check_positions(scenario)
     _check_pipeline_delays(scenario)
     algorithms.check(scenario.algorithms, scenario.network.relays, scenario.options)
+    plan.check_timing(scenario)
     return scenario
 
 

@@ -1,0 +1,1 @@
+"""Measuring a known waveform in a recording that anyone made."""

@@ -1,0 +1,154 @@
+"""Finds a waveform anywhere in a recording, at any frequency offset, and decides if it is there.
+
+The destination knows its bursts to a millisecond and a few hertz, so it can try every cell of
+delay and frequency. A recording has up to 10¹² cells. Products of samples a fixed lag apart do not
+depend on the offset, so they give a shortlist of delays, and one FFT for each gives its frequency.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage, signal
+
+from nodes.dsp.resample import tone
+from nodes.dsp.search import Peak, search
+from nodes.radio import Samples
+
+_WHITENING_BINS = 256
+_LEVELLING_SAMPLES = 128
+# These bound the time: samples times lags, and FFT points times shortlisted delays.
+_LAG_WORK = 2**26
+_SHORTLIST_WORK = 2**23
+_MAX_BLOCKS = 128
+_MIN_OVERLAP = 0.3
+# ln(1 / the chance of a false find in one recording), with a margin for cells between the grid's.
+_SURENESS = 14.0
+
+
+def flatten(capture: Samples) -> Samples:
+    """Level the spectrum and then the envelope, so that spurs and bursts cannot hide a signal."""
+    if capture.size < 8 * _WHITENING_BINS:
+        flat = capture
+    else:
+        whole = capture[: capture.size - capture.size % _WHITENING_BINS].reshape(
+            -1, _WHITENING_BINS
+        )
+        window = signal.get_window("blackmanharris", _WHITENING_BINS).astype(np.float32)
+        density = np.mean(np.abs(fft.fft(whole * window)) ** 2, axis=0)
+        gain = fft.fftshift(1 / np.sqrt(density + 1e-9 * density.max() + 1e-30))
+        size = _WHITENING_BINS * fft.next_fast_len(-(-capture.size // _WHITENING_BINS))
+        gains = np.roll(np.repeat(gain, size // _WHITENING_BINS), -size // (2 * _WHITENING_BINS))
+        flat = fft.ifft(fft.fft(capture, size) * fft.ifftshift(gains))[: capture.size]
+    power = ndimage.uniform_filter1d(np.abs(flat) ** 2, _LEVELLING_SAMPLES)
+    floor = max(float(np.median(power)), 1e-4 * float(power.max()), 1e-30)
+    levelled: Samples = flat / np.sqrt(np.maximum(power, floor))
+    return levelled
+
+
+def locate(flat: Samples, template: Samples) -> Peak:
+    """The best match. The template may hang over either end, so the delay may be negative."""
+    template = template - template.mean()
+    scores = _lag_scores(flat, template)
+    # A sliver of the template, such as a preamble, may be a plain tone or anyone's packet.
+    energies = signal.oaconvolve(np.ones(flat.size, np.float32), np.abs(template[::-1]) ** 2)
+    enough = energies >= _MIN_OVERLAP * energies.max()
+    scores[~enough] = -1
+    count = min(
+        int(enough.sum()), max(8, _SHORTLIST_WORK // (2 * min(flat.size, template.size))), 2048
+    )
+    delays = np.argpartition(scores, -count)[-count:] - (template.size - 1)
+    best = max((_best_frequency(flat, template, int(d)) for d in delays), key=lambda p: p.score)
+    # For a chirp, an offset looks just like a delay. Of equal matches, prefer that with no offset.
+    if flat.size >= template.size:
+        still = _best_frequency(flat, template, search(flat, template).delay)
+        if still.score > 0.98 * best.score and abs(still.frequency) < abs(best.frequency):
+            return still
+    return best
+
+
+def overlap(count: int, template: Samples, delay: int) -> tuple[slice, Samples]:
+    """Where a template at this delay meets a capture of `count` samples, and that part of it."""
+    first, last = max(delay, 0), min(delay + template.size, count)
+    return slice(first, last), template[first - delay : last - delay]
+
+
+def _lag_scores(flat: Samples, template: Samples) -> NDArray[np.float32]:
+    """How well the lag products match, for each delay from 1 − len(template) on."""
+    step = max(1, round(_correlation_samples(template) / 2))
+    wanted = min(max(_LAG_WORK // flat.size, 8), 64)
+    longest = min(flat.size, template.size) // 2
+    total = np.zeros(flat.size + template.size - 1, np.float32)
+    for lag in range(min(step, longest), longest + 1, step)[:wanted]:
+        known = template[lag:] * template[:-lag].conj()
+        known -= known.mean()
+        match = signal.oaconvolve(flat[lag:] * flat[:-lag].conj(), known[::-1].conj())
+        total[lag : lag + match.size] += np.abs(match) ** 2
+    # What noise alone would give follows the two envelopes.
+    power = ndimage.uniform_filter1d(np.abs(flat) ** 2, _LEVELLING_SAMPLES)
+    expected = signal.oaconvolve(power**2, np.abs(template[::-1]) ** 4)
+    scores: NDArray[np.float32] = total / (expected + 0.05 * expected.max() + 1e-30)
+    return scores
+
+
+def _best_frequency(flat: Samples, template: Samples, delay: int) -> Peak:
+    span, part = overlap(flat.size, template, delay)
+    product = flat[span] * part.conj()
+    size = fft.next_fast_len(2 * product.size)
+    spectrum = np.abs(fft.fft(product, size))
+    index = int(np.argmax(spectrum))
+    before, top, after = (float(spectrum[(index + k) % size]) for k in (-1, 0, 1))
+    shift = (after - before) / (2 * (2 * top - before - after) + 1e-30)
+    height = top + (after - before) * shift / 4
+    score = height**2 / (float(np.vdot(product, product).real) + 1e-30)
+    return Peak(delay, ((index + shift) / size + 0.5) % 1 - 0.5, score)
+
+
+def _correlation_samples(waveform: Samples) -> float:
+    """How many neighbouring samples carry the same information: about the samples per symbol."""
+    length = min(max(waveform.size // 8, 1), 256)
+    pieces = waveform[: waveform.size - waveform.size % length].reshape(-1, length)
+    density = np.mean(np.abs(fft.fft(pieces)) ** 2, axis=0, dtype=np.float64)
+    return float(np.mean(density**2) / np.mean(density) ** 2) if density.any() else 1.0
+
+
+def block_gains(
+    capture: Samples, waveform: Samples, period: int | None = None
+) -> tuple[NDArray[np.complex128], NDArray[np.float64]]:
+    """The waveform's gain in successive blocks of about equal energy, and those energies.
+
+    With a `period`, a block takes in the same part of every period.
+    """
+    power, product = np.abs(waveform).astype(np.float64) ** 2, capture * waveform.conj()
+    if period is not None and period < waveform.size:
+        spare = (0, -waveform.size % period)
+        power = np.pad(power, spare).reshape(-1, period).sum(axis=0)
+        product = np.pad(product, spare).reshape(-1, period).sum(axis=0)
+    running = np.cumsum(power)
+    if not running[-1] > 0:
+        return np.zeros(1, np.complex128), np.ones(1)
+    busy = np.count_nonzero(power > 0.01 * running[-1] / power.size)
+    blocks = int(np.clip(busy / (2 * _correlation_samples(waveform)), 4, _MAX_BLOCKS))
+    starts = np.unique(np.searchsorted(running, np.arange(blocks) * running[-1] / blocks, "right"))
+    energies = np.add.reduceat(power, starts)
+    return np.add.reduceat(product, starts, dtype=np.complex128) / energies, energies
+
+
+def is_present(capture: Samples, template: Samples, peak: Peak, period: int, cells: int) -> bool:
+    """Whether the template is at `peak`, given that this is the best of so many cells.
+
+    A correlation peak proves little: spurs, coloured noise and a stranger's packet with the same
+    preamble all make one. But only the waveform itself has the same gain in block after block.
+    With B blocks of anything else, the share of their energy that one gain explains exceeds x
+    with a probability of about (1 − x)^(B − 1), whatever the level and colour. Periods are folded
+    together first, because a spur also matches every period alike.
+    """
+    span, part = overlap(capture.size, template, peak.delay)
+    # The template's mean is a tone, which any spur would match.
+    waveform = (part - part.mean()) * tone(peak.frequency, part.size)
+    gains, energies = block_gains(capture[span], waveform, period)
+    total = float(energies @ np.abs(gains) ** 2)
+    if not total > 0:
+        return False
+    share = abs(energies @ gains) ** 2 / (energies.sum() * total)
+    return -(gains.size - 1) * math.log(max(1 - share, 1e-12)) > math.log(cells) + _SURENESS
