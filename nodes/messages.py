@@ -122,17 +122,19 @@ class Sent(_Tagged, frozen=True):
 
 
 class Probe(_Tagged, frozen=True):
-    """Report the level of a window."""
+    """Report the level of a window. `rehearse` also times its forwarding, without sending it."""
 
     start: _Tick
     count: _Count
     rx_gain_db: Decibels
+    rehearse: bool = False
 
 
 class Level(_Tagged, frozen=True):
     rx_gain_db: Decibels
     power: _Power
     clipped: _Fraction
+    turnaround_s: _Number | None = None  # from the window's end until it could have been sent on
 
 
 class Sought(_Part, frozen=True):

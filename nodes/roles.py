@@ -14,7 +14,7 @@ from nodes.dsp.levels import band_power, clipped_fraction, power
 from nodes.dsp.reception import measure_burst
 from nodes.dsp.sounding import estimate_slots
 from nodes.dsp.survey import find_pilot
-from nodes.dsp.waveform import RAMP, SAMPLES_PER_SYMBOL, burst, payload
+from nodes.dsp.waveform import HALF_BAND, RAMP, SAMPLES_PER_SYMBOL, burst, payload
 from nodes.limits import HORIZON_S, Limits
 from nodes.radio import Radio, RadioFault, RadioSettings, Role, Samples
 
@@ -98,6 +98,14 @@ class Operator:
             self._rx_gain_db = radio.set_rx_gain(job.rx_gain_db or 0.0)
         with _working(radio):
             capture = _receive(radio, job)
+            turnaround_s = None
+            if isinstance(job, m.Probe) and job.rehearse:
+                self._limits.confine(forward(capture, (), 1, HALF_BAND, 0.5))
+                after = radio.now() - job.start - job.count
+                turnaround_s = after / radio.info.settings.sample_rate_hz
+        if isinstance(job, m.Probe):
+            level = power(capture - capture.mean())
+            return m.Level(self._rx_gain_db, level, clipped_fraction(capture), turnaround_s)
         return _analyse(capture, job, self._rx_gain_db)
 
     def _send(self, radio: Radio, job: m.Send, task: Task) -> m.Sent:
@@ -179,12 +187,8 @@ def _fits_window(job: m.Job) -> bool:
     return True
 
 
-def _analyse(
-    capture: Samples, job: m.Probe | m.Survey | m.Sound | m.Measure, rx_gain_db: float
-) -> m.Result:
+def _analyse(capture: Samples, job: m.Survey | m.Sound | m.Measure, rx_gain_db: float) -> m.Result:
     match job:
-        case m.Probe():
-            return m.Level(rx_gain_db, power(capture - capture.mean()), clipped_fraction(capture))
         case m.Survey():
             dc = capture[: job.quiet].mean()
             centred = capture - dc
