@@ -49,17 +49,16 @@ def read_npz(path: Path, names: Sequence[str]) -> Arrays:
 def read_mat(path: Path, names: Sequence[str]) -> Arrays:
     """MATLAB's formats 4 to 7."""
     import scipy.io
-    import scipy.sparse
 
-    with _parsing(path, ".mat"), path.open("rb") as file:
-        listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
+    with _parsing(path, ".mat"):
+        listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(str(path))}
         found = _find(path, names, listed, "save('-v7', file, 'F', 'g')")
         for name in found:
             shape, kind = listed[name]
             _check(path, name, shape, bool(_MATLAB_NUMBERS.fullmatch(kind)), f"{kind} values")
-        loaded: dict[str, Any] = scipy.io.loadmat(file, variable_names=found)
+        loaded: dict[str, Any] = scipy.io.loadmat(str(path), variable_names=found)
         values = [loaded[name] for name in found]
-        return [x.toarray() if scipy.sparse.issparse(x) else np.asarray(x) for x in values]
+        return [x if isinstance(x, np.ndarray) else x.toarray() for x in values]
 
 
 def read_octave_text(path: Path, text: str, names: Sequence[str]) -> Arrays:

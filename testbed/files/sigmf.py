@@ -136,7 +136,7 @@ def _read_pair(path: Path, max_samples: int) -> Recording:
     metadata = _parse(meta, text.read_bytes(meta, _MAX_META_BYTES))
     dataset = metadata.whole.dataset
     data = meta.parent / PurePosixPath(dataset).name if dataset else meta.with_suffix(_DATA)
-    member = _Member(text.file_size(data), partial(data.open, "rb"))
+    member = _Member(text.file_size(data), lambda: data.open("rb"))
     return _recording(meta, metadata, member, max_samples)
 
 

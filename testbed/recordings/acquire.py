@@ -39,7 +39,8 @@ def flatten(capture: Samples) -> Samples:
         gain = fft.fftshift(1 / np.sqrt(density + 1e-9 * density.max() + 1e-30))
         size = _WHITENING_BINS * fft.next_fast_len(-(-capture.size // _WHITENING_BINS))
         gains = np.roll(np.repeat(gain, size // _WHITENING_BINS), -size // (2 * _WHITENING_BINS))
-        flat = fft.ifft(fft.fft(capture, size) * fft.ifftshift(gains))[: capture.size]
+        spectrum = fft.fft(capture, size) * fft.ifftshift(gains)
+        flat = fft.ifft(spectrum)[: capture.size].astype(np.complex64, copy=False)
     power = ndimage.uniform_filter1d(np.abs(flat) ** 2, _LEVELLING_SAMPLES)
     floor = max(float(np.median(power)), 1e-4 * float(power.max()), 1e-30)
     levelled: Samples = flat / np.sqrt(np.maximum(power, floor))
@@ -131,7 +132,8 @@ def block_gains(
     blocks = int(np.clip(busy / (2 * _correlation_samples(waveform)), 4, _MAX_BLOCKS))
     starts = np.unique(np.searchsorted(running, np.arange(blocks) * running[-1] / blocks, "right"))
     energies = np.add.reduceat(power, starts)
-    return np.add.reduceat(product, starts, dtype=np.complex128) / energies, energies
+    sums = np.add.reduceat(product, starts, dtype=np.complex128)
+    return np.asarray(sums / energies, np.complex128), energies
 
 
 def is_present(capture: Samples, template: Samples, peak: Peak, period: int, cells: int) -> bool:

@@ -198,6 +198,14 @@ def _check_sweep(scenario: Scenario) -> None:
             f"goes up to {max(sweep.relays)}, but the network has {scenario.network.relays} "
             "relays. Shorten the sweep, or add relays.",
         )
+    fewest = min([*sweep.relays, *map(len, sweep.relay_sets)], default=None)
+    for name in ("min_relays", "fixed_relays"):
+        if fewest is not None and (needed := getattr(scenario.selection, name) or 0) > fewest:
+            raise BadKey(
+                ("selection", name),
+                f"is {needed}, but only {fewest} take part at one point of the sweep. "
+                "Lower it, or drop that point.",
+            )
     points = math.prod(map(len, lists.values()))
     if scenario.rounds * points > MAX_ROUNDS:
         raise BadKey(
