@@ -41,9 +41,7 @@ def measure_burst(capture: Samples, sources: Sequence[Expected], track_frequency
     wanted = found.paths[0]
     turn = tone(-wanted.frequency, capture.size)
     noise = float(band_power(found.rest * turn))
-    # Noise adds its own variance to each fitted gain's power, on average.
-    variance = noise * SAMPLES_PER_SYMBOL / capture.size
-    powers = np.abs(found.gains) ** 2 * np.mean(np.abs(found.waveforms) ** 2, axis=1) - variance
+    powers = np.abs(found.gains) ** 2 * np.mean(np.abs(found.waveforms) ** 2, axis=1)
 
     without_dc = found.rest + found.gains.astype(np.complex64) @ found.waveforms
     received = _demodulate(without_dc * turn, wanted, count) / (complex(found.gains[0]) or 1)
@@ -51,9 +49,9 @@ def measure_burst(capture: Samples, sources: Sequence[Expected], track_frequency
     wrong = np.signbit(received.view(np.float32)) != np.signbit(sent.view(np.float32))
     return Measured(
         clipped=clipped_fraction(capture),
-        powers=tuple(np.maximum(powers, 0).tolist()),
+        powers=tuple(powers.tolist()),
         noise=noise,
-        steady=_is_steady(found, variance),
+        steady=_is_steady(found, noise / count),
         evm=float(np.sqrt(np.mean(np.abs(received - sent) ** 2))),
         bit_errors=int(np.count_nonzero(wrong)),
         constellation=tuple(pair(symbol) for symbol in received[:_CONSTELLATION].tolist()),

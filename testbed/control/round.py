@@ -10,13 +10,15 @@ from msgspec.structs import replace
 
 from nodes.dsp.waveform import payload
 from testbed.beamforming.algorithms import AlgorithmError, solve
-from testbed.beamforming.model import Network, Real, sinr_db, total_power
+from testbed.beamforming.model import Complex, Network, Real, arrivals, sinr_db, total_power
 from testbed.control.bench import Bench, BurstFailed
 from testbed.control.calibration import Calibration, calibrate
-from testbed.control.data import apply_gains, judge, send_data
+from testbed.control.confidence import bursts_needed
+from testbed.control.data import apply_gains, send_data
 from testbed.control.observer import Capture, Observer
 from testbed.control.sounding import sound
-from testbed.runs.records import Estimate, Failure, Measurement, NodeCalibration, Round
+from testbed.control.verdict import judge
+from testbed.runs.records import Estimate, Failure, Measurement, NodeCalibration, Reception, Round
 
 _TRIES = 3
 # A relay that spoils this many tries sits the round out.
@@ -131,15 +133,7 @@ class RoundInProgress:
         reception, failure_after = None, None
         clipped: dict[str, float] = {}
         try:
-            apply_gains(bench, calibration, gains)
-            label = f"{bench.scenario.seed}/{plan.index}/{position}"
-            burst = send_data(bench, calibration, gains, label, self._keep_samples)
-            if self._keep_samples:
-                wanted = burst.order.sources[0]
-                samples = np.frombuffer(burst.measured.samples, np.complex64)
-                reference = payload(wanted.pattern, wanted.symbols).samples
-                self.captures.append(Capture(algorithm, samples, reference))
-            reception, clipped = judge(bench, calibration, burst, network, gains)
+            reception, clipped = self._measure(algorithm, calibration, network, gains)
         except BurstFailed as error:
             failure_after = error.failure
         return Measurement(
@@ -154,6 +148,26 @@ class RoundInProgress:
             failure=failure_after,
             clipped=clipped,
         )
+
+    def _measure(
+        self, algorithm: str, calibration: Calibration, network: Network, gains: Complex
+    ) -> tuple[Reception, dict[str, float]]:
+        bench, loop = self._bench, self._bench.loop
+        amplitudes, noise = arrivals(network, gains)
+        foreseen = np.abs(amplitudes) ** 2
+        position = bench.scenario.algorithms.index(algorithm)
+        bursts = []
+        for number in range(bursts_needed(foreseen[0], noise / loop.data_symbols, loop.max_bursts)):
+            keep = self._keep_samples and not number
+            apply_gains(bench, calibration, gains)
+            label = f"{bench.scenario.seed}/{bench.plan.index}/{position}/{number}"
+            bursts.append(burst := send_data(bench, calibration, gains, label, keep))
+            if keep:
+                wanted = burst.order.sources[0]
+                samples = np.frombuffer(burst.measured.samples, np.complex64)
+                reference = payload(wanted.pattern, wanted.symbols).samples
+                self.captures.append(Capture(algorithm, samples, reference))
+        return judge(bench, calibration, bursts, foreseen)
 
     def _confirm(self, measurement: Measurement, recheck: Estimate) -> Measurement:
         """A relay that has fallen silent without a word may have left the data burst out too."""

@@ -65,6 +65,8 @@ class LoopTable(_Table, frozen=True, kw_only=True):
     max_offset_ppm: Annotated[float, Meta(ge=0, le=200)] = 45.0
     pilot_symbols: Annotated[int, Meta(ge=16, le=8192)] = 256
     data_symbols: Annotated[int, Meta(ge=256, le=65_536)] = 2048
+    # A signal that is predicted to be weak is measured over up to this many bursts.
+    max_bursts: Annotated[int, Meta(ge=1, le=256)] = 16
     # Power of the forwarded pilots, relative to the budget.
     sounding_power_db: Annotated[float, Meta(ge=-40, le=0)] = 0.0
     sound_each_algorithm: bool = False
