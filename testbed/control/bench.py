@@ -58,6 +58,7 @@ class Bench:
         self.sources = [name for name in self.source_names if name in present]
         self.relays = [self.relay_names[i] for i in plan.relays if self.relay_names[i] in present]
         (self.destination,) = scenario.names("destination")
+        self.timekeeper = self.destination
         # How far two radios' coarse clocks may be apart, in samples.
         self.tolerance = self.samples(2 * self.loop.clock_error_s)
         self.first_time: float | None = None
@@ -77,7 +78,7 @@ class Bench:
         return float(10 ** (self.scenario.radio.relay_level_dbfs / 20) * share**0.5)
 
     def now(self) -> int:
-        tick = self._read([self.destination])[self.destination]
+        tick = self._read([self.timekeeper])[self.timekeeper]
         if self._origin is None:
             self._origin = tick
         return tick - self._origin
@@ -95,7 +96,7 @@ class Bench:
         A reading lies between two of the destination's, and is repeated while those are far apart.
         """
         before = self.now()
-        clocks = {self.destination: Clock(self._origin or 0, 0.0)}
+        clocks = {self.timekeeper: Clock(self._origin or 0, 0.0)}
         errors_s: dict[str, float] = {}
         for first in range(0, len(names), _CLOCK_BATCH):
             batch = names[first : first + _CLOCK_BATCH]

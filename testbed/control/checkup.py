@@ -1,0 +1,265 @@
+"""The checks of `doctor`. One failure never hides another node's, and each names its fix."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from nodes import messages as m
+from nodes.dsp.waveform import SAMPLES_PER_SYMBOL
+from testbed.beamforming.model import Complex
+from testbed.control.bench import CLIPPED, Bench, BurstFailed, Clock, result_of
+from testbed.control.calibration import Calibration, calibrate
+from testbed.control.fleet import Fleet, NodesLost
+from testbed.control.membership import Member
+from testbed.control.sounding import sound
+from testbed.runs.records import NodeCalibration
+from testbed.scenario.plan import MARGIN, frame_samples, plan_rounds
+from testbed.scenario.schema import Scenario
+
+Verdict = Literal["ok", "problem", "skipped"]
+
+_WINDOW = 8192
+_TURNAROUNDS = 5
+# What a burst needs to get from the host to the radio, which no clock on the host can show.
+_TRANSFER_S = 0.002
+_LOUD_DBFS = -25.0
+_SILENT_DBFS = -110.0
+_SOUNDINGS = 12
+# Wander of this much costs a relay's nulls all but 13 dB of their depth.
+_STEADY_DEG = 12.0
+
+
+class Finding(NamedTuple):
+    node: str
+    check: str
+    verdict: Verdict
+    text: str  # for a problem, the cause and the fix
+
+
+class Checkup:
+    def __init__(self, fleet: Fleet, scenario: Scenario, members: Mapping[str, Member]) -> None:
+        self._fleet, self._scenario, self._members = fleet, scenario, members
+        self._ready = [name for name, member in members.items() if member.state == "ready"]
+        self._findings: list[Finding] = []
+        self._failed: set[str] = set()
+
+    def run(self, transmit: bool) -> list[Finding]:
+        for name, member in self._members.items():
+            self._describe(name, member)
+        for node in self._scenario.roster:
+            if node.name in self._ready:
+                self._alone(node.name, transmit)
+        if transmit:
+            self._together()
+        else:
+            self._note("all", "links", "skipped", "Links and phase stability need --transmit.")
+        return self._findings
+
+    def _note(self, node: str, check: str, verdict: Verdict, text: str) -> None:
+        self._findings.append(Finding(node, check, verdict, text))
+
+    def _judge(self, node: str, check: str, good: bool, text: str, fix: str) -> None:
+        self._note(node, check, "ok" if good else "problem", text if good else f"{text} {fix}")
+
+    @contextmanager
+    def _trying(self, node: str, check: str) -> Iterator[None]:
+        try:
+            yield
+        except BurstFailed as error:
+            self._failed.add(error.failure.node or node)
+            self._note(error.failure.node or node, check, "problem", error.failure.reason)
+        except NodesLost as lost:
+            self._failed |= lost.names
+            self._note(node, check, "problem", f"Lost {lost}. See its agent's log.")
+
+    def _describe(self, name: str, member: Member) -> None:
+        if member.state == "absent":
+            fix = (
+                f"Start its agent with --controller {self._fleet.address}, and check the firewall."
+            )
+            self._note(name, "reachable", "problem", f"No: {member.problem}. {fix}")
+            return
+        self._note(name, "reachable", "ok", "Its agent answers, with the right key.")
+        if member.state != "ready" or member.info is None:
+            self._note(name, "radio", "problem", f"{member.problem.rstrip('.')}.")
+            return
+        info, ours = member.info, version("relaybeam")
+        versions = {"relaybeam": member.software, **info.versions}
+        listed = ", ".join(f"{what} {number}" for what, number in versions.items())
+        fix = f"The controller has relaybeam {ours}: install the same on both."
+        self._judge(name, "versions", member.software == ours, f"{listed}.", fix)
+        self._note(name, "radio", "ok", f"Driver {info.driver}, hardware {info.hardware}.")
+        radio = info.settings
+        parts = [f"{radio.carrier_hz / 1e6:.6f} MHz", f"{radio.sample_rate_hz:.0f} S/s"]
+        if radio.role != "source":
+            parts.append(f"receive {radio.rx_gain_db:g} dB {radio.rx_antenna}".strip())
+        if radio.role != "destination":
+            parts.append(f"transmit {radio.tx_gain_db:g} dB {radio.tx_antenna}".strip())
+        parts.append(f"{radio.clock_source or 'default'} clock")
+        self._note(name, "settings", "ok", f"{', '.join(parts)}.")
+
+    def _bench(self, present: list[str]) -> Bench:
+        scenario = self._scenario
+        every_relay = tuple(range(len(scenario.names("relay"))))
+        plan = replace(next(plan_rounds(scenario)), relays=every_relay)
+        return Bench(self._fleet, scenario, plan, present)
+
+    def _alone(self, name: str, transmit: bool) -> None:
+        bench = self._bench([name])
+        checks: list[tuple[str, Callable[[Bench, str, Clock], None]]] = []
+        if name not in bench.source_names:
+            checks.append(("timed receive", self._listen))
+        if name in bench.relay_names:
+            checks.append(("turnaround", self._turn_round))
+        if name != bench.destination and transmit:
+            checks.append(("timed transmit", self._send))
+        elif name != bench.destination:
+            self._note(name, "timed transmit", "skipped", "Needs --transmit.")
+        # Without the destination, a node can still be checked against its own clock.
+        if bench.destination not in self._ready or bench.destination in self._failed:
+            self._note(name, "clock", "skipped", "Clocks are mapped to the destination's.")
+            bench.timekeeper = name
+        others = [] if name == bench.timekeeper else [name]
+        with self._trying(name, "clock"):
+            clocks, errors_s = bench.read_clocks(others)
+            for check, perform in checks:
+                with self._trying(name, check):
+                    perform(bench, name, clocks[name])
+            if others:
+                self._compare_clocks(bench, name, clocks[name], errors_s[name])
+
+    def _compare_clocks(self, bench: Bench, name: str, first: Clock, error_s: float) -> None:
+        """A second mapping, after some time has passed, shows a clock that stands or jumps."""
+        clocks, errors_s = bench.read_clocks([name])
+        moved_s = abs(first.time(clocks[name].tick0) - clocks[name].time0) / bench.rate_hz
+        error_s, allowed_s = max(error_s, errors_s[name]), bench.loop.clock_error_s
+        self._judge(
+            name,
+            "clock",
+            error_s <= allowed_s and moved_s <= 4 * allowed_s,
+            f"Read within {error_s * 1e3:.2f} ms; two mappings differ by {moved_s * 1e3:.2f} ms.",
+            "Use a wired network and idle hosts, or raise loop.clock_error_s.",
+        )
+
+    def _listen(self, bench: Bench, name: str, clock: Clock) -> None:
+        start = bench.soon()
+        order = m.Survey(clock.tick(start), _WINDOW, None, _WINDOW, ())
+        found = result_of(bench.run({name: order}, until=start + _WINDOW), name, m.Surveyed)
+        self._note(name, "timed receive", "ok", "A window arrived whole and on time.")
+        noise_dbfs = 10 * math.log10(found.noise + 1e-20)
+        text = f"{noise_dbfs:.1f} dBFS per symbol, at a gain of {found.rx_gain_db:g} dB."
+        if noise_dbfs > _LOUD_DBFS or found.clipped > CLIPPED:
+            fix = "Look for another transmitter on this carrier, or lower rx_gain_db."
+            self._note(name, "noise floor", "problem", f"{text} {fix}")
+        elif noise_dbfs < _SILENT_DBFS and self._gain_is_fixed(name):
+            fix = "The converter sees no noise. Raise rx_gain_db, or leave it out."
+            self._note(name, "noise floor", "problem", f"{text} {fix}")
+        else:
+            self._note(name, "noise floor", "ok", text)
+
+    def _gain_is_fixed(self, name: str) -> bool:
+        return any(n.name == name and n.rx_gain_db is not None for n in self._scenario.roster)
+
+    def _turn_round(self, bench: Bench, name: str, clock: Clock) -> None:
+        loop, info = bench.loop, self._members[name].info
+        count = SAMPLES_PER_SYMBOL * loop.data_symbols + 4 * MARGIN
+        count, worst_s = max(count, min(frame_samples(self._scenario), 1 << 20)), 0.0
+        for _ in range(_TURNAROUNDS):
+            start = bench.soon()
+            gain_db = info.settings.rx_gain_db if info else 0.0
+            order = m.Probe(clock.tick(start), count, gain_db, rehearse=True)
+            level = result_of(bench.run({name: order}, until=start + count), name, m.Level)
+            worst_s = max(worst_s, level.turnaround_s or 0.0)
+        room_s = loop.forward_delay_s - count / bench.rate_hz
+        self._judge(
+            name,
+            "turnaround",
+            worst_s + _TRANSFER_S <= room_s,
+            f"At worst {worst_s * 1e3:.1f} ms, of the {room_s * 1e3:.1f} ms that the longest burst "
+            "leaves of the forward delay.",
+            f"Raise loop.forward_delay_s until {_TRANSFER_S * 1e3:g} ms are left over.",
+        )
+
+    def _send(self, bench: Bench, name: str, clock: Clock) -> None:
+        start = bench.soon()
+        order = m.Send(clock.tick(start), _WINDOW, name, 128, 0, 0.0, (0.0, 0.0))
+        bench.run({name: order}, until=start + _WINDOW)
+        self._note(name, "timed transmit", "ok", "A burst of zeros left on time.")
+
+    def _together(self) -> None:
+        bench = self._bench([name for name in self._ready if name not in self._failed])
+        needed = {bench.source_names[0], bench.destination}
+        if not (bench.relays and needed <= set(self._ready) - self._failed):
+            text = "Links need the wanted source, a relay and the destination."
+            self._note("all", "links", "skipped", text)
+            return
+        with self._trying("all", "links"):
+            known = {name: NodeCalibration() for name in self._members}
+            ranges_db = {n: x.info.rx_gain_range_db for n, x in self._members.items() if x.info}
+            calibration = calibrate(bench, known, ranges_db)
+            for name in (*bench.sources, *bench.relays):
+                self._describe_links(bench, calibration, name)
+            powers = np.ones(len(bench.source_names))
+            soundings = [sound(bench, calibration, powers) for _ in range(_SOUNDINGS)]
+            rows = [bench.relay_names.index(name) for name in calibration.relays]
+            paths = np.array([(e.g[:, None] * e.F)[rows] for e in soundings])
+            self._judge_phases(calibration.relays, paths)
+
+    def _describe_links(self, bench: Bench, calibration: Calibration, name: str) -> None:
+        if name not in calibration.sources + calibration.relays:
+            fix = "Check its cables, antennas and gains, and loop.max_offset_ppm."
+            self._note(name, "links", "problem", f"It has no link that could be heard. {fix}")
+            return
+        snrs = ", ".join(
+            f"{10 * math.log10(snr):.0f} dB at {listener}"
+            for (sender, listener), snr in calibration.snr.items()
+            if sender == name
+        )
+        node = calibration.nodes[name]
+        ppm = 1e6 * (node.offset_hz or 0.0) / (self._scenario.radio.carrier_hz or 1.0)
+        text = f"SNR {snrs}; {ppm:+.2f} ppm from {bench.destination}"
+        if node.delay_samples is not None:
+            text += f"; delay corrected by {node.delay_samples:+.2f} samples"
+        self._note(name, "links", "ok", f"{text}.")
+
+    def _judge_phases(self, relays: list[str], paths: Complex) -> None:
+        if len(relays) < 2:
+            self._note(
+                relays[0], "phase stability", "skipped", "One relay has none to compare with."
+            )
+            return
+        for name, degrees in zip(relays, phase_scatter_deg(paths), strict=True):
+            self._judge(
+                name,
+                "phase stability",
+                degrees <= _STEADY_DEG,
+                f"{degrees:.1f}° rms against the other relays, over {len(paths)} soundings.",
+                "Shorten loop.forward_delay_s, give it a better reference, or strengthen its links.",
+            )
+
+
+def phase_scatter_deg(paths: Complex) -> list[float]:
+    """Each relay's phase noise, from paths of shape (soundings, relays, sources).
+
+    Only differences between relays can be seen. With three or more relays, each one's variance
+    follows from those of the pairs (the three-cornered hat). Two share theirs equally.
+    """
+    steps = paths[1:] * paths[:-1].conj()
+    # Each sounding has its own phase for each source, which drops out of a pair.
+    pairs = np.angle(np.einsum("tak,tbk->tab", steps, steps.conj()))
+    variance = np.mean(pairs**2, axis=0) / 2
+    count = len(variance)
+    if count == 2:
+        own = np.full(2, variance[0, 1] / 2)
+    else:
+        corners = (variance[:, :, None] + variance[:, None, :] - variance[None]) / 2
+        a, b, c = np.indices(corners.shape)
+        distinct = (a != b) & (a != c) & (b != c)
+        own = np.median(corners[distinct].reshape(count, -1), axis=1)
+    scatter: list[float] = np.degrees(np.sqrt(np.maximum(own, 0))).tolist()
+    return scatter
