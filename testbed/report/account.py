@@ -24,6 +24,7 @@ Cause = Literal["drift", "estimation", "clipping", "unexplained"]
 # A smaller gap gets no cause, however sure it is.
 LEAST_GAP_DB = 0.5
 _DRAWS = 512
+_IMPLAUSIBLE_SIGMAS = 6
 
 
 class DriftedRelay(Struct, frozen=True, kw_only=True):
@@ -57,7 +58,7 @@ class Accountant:
         self.wander: Wander = learn_wander(
             [fit_change(r.soundings[0], r.recheck) for r in rounds if r.soundings and r.recheck]
         )
-        scatter = self.wander.phase
+        scatter = self.wander.measured
         # Between two bursts. A short run may have seen too little, so gaps are held to more.
         variances = [scatter.variance, scatter.variance_quantile(0.9)] if scatter else [0.0, 0.0]
         turns = np.multiply.outer(np.sqrt(variances), _normal(len(self._relays), 0))
@@ -137,7 +138,7 @@ class Accountant:
             drifted=tuple(self._named(drift) for drift in drifts),
             rechecked=record.recheck is not None,
         )
-        return account, float(wandered.mean()) if self.wander.phase else None
+        return account, float(wandered.mean()) if self.wander.measured else None
 
     def _wandered_db(self, network: Network, gains: Complex) -> Real:
         """The SINR after draws of the run's wander, and of the most that it may be: (2, draws)."""
@@ -193,10 +194,13 @@ def _misjudged_db(network: Network, estimate: Estimate, gains: Complex) -> Real:
 
 def _share(rest_db: float, own: Real, others: Real) -> float:
     """The expected part of one random term in a known sum, kept to what that term can reach."""
-    spread = own.var()
-    fraction = spread / max(spread + others.var(), 1e-100)
-    expected = own.mean() + fraction * (rest_db - own.mean() - others.mean())
-    return float(np.clip(expected, *_range(own, 0.005)))
+    usual_db, spread = float(own.mean()), float(own.var())
+    total, surprise_db = spread + float(others.var()), rest_db - usual_db - float(others.mean())
+    if surprise_db**2 >= _IMPLAUSIBLE_SIGMAS**2 * total:
+        # Something else is at work, so the sum says nothing about this term.
+        return usual_db
+    low_db, high_db = _range(own, 0.005)
+    return min(max(usual_db + surprise_db * spread / total, low_db), high_db)
 
 
 def _range(draws: Real, tail: float) -> tuple[float, float]:

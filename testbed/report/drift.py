@@ -4,6 +4,7 @@ Angles are in radians until they are reported. docs/results.md gives the method 
 """
 
 import math
+import statistics
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,6 +21,8 @@ _FALSE_ALARM = 1e-4
 # Smaller changes cost nothing that could be measured, however clear they are.
 _LEAST_TURN = math.radians(5)
 _LEAST_SCALING = 0.06
+# A run that can neither show wander nor rule out this much of it has not measured it.
+_HIDDEN_TURN = math.radians(10)
 # For a relay that the whole run shows to be off, one round's change need only be this many sigmas.
 _HABIT_SIGMAS = 2.0
 # Two suspects whose squared scores are this close are within 20 to 1 in likelihood.
@@ -52,6 +55,13 @@ class Wander:
     phase: Scatter | None  # None when no two relays could be compared
     size: Scatter | None
     habits: dict[int, float]  # relays that turn the same way in most rounds, and how far
+
+    @property
+    def measured(self) -> Scatter | None:
+        """The scatter of the phases, unless the soundings' noise hides even a large one."""
+        if self.phase is None or self.phase.variance_quantile(0.025) > 0:
+            return self.phase
+        return self.phase if self.phase.variance_quantile(0.975) < _HIDDEN_TURN**2 else None
 
 
 @dataclass(frozen=True)
@@ -136,51 +146,49 @@ def _against_others(phases: Real, variance: Real, among: NDArray[np.bool_]) -> t
     """Each phase less the weighted mean of the others `among`, and the sigma of that."""
     weight = among / variance
     others = np.maximum(weight.sum() - weight, 1e-100)
-    return _wrap(phases - (weight @ phases - weight * phases) / others), np.sqrt(
-        variance + 1 / others
-    )
+    reference = (weight @ phases - weight * phases) / others
+    return _wrap(phases - reference), np.sqrt(variance + 1 / others)
 
 
 def _habits(changes: Sequence[Change]) -> dict[int, float]:
     """A step in every round would pass for wander, so such steps are looked for first."""
-    relays = {relay for change in changes for relay in change.relays.tolist()}
     habitual: list[int] = []
-    usual = _usual_turns(changes, habitual)
-    for _ in range(len(relays) // 2):
-        rest = {relay: abs(turn) for relay, turn in usual.items() if relay not in habitual}
-        if max(rest.values(), default=0) < _LEAST_TURN:
+    turns = _turns(changes, habitual)
+    for _ in range(len(turns) // 2):
+        usual = {relay: abs(_centre(own)) for relay, own in turns.items() if relay not in habitual}
+        # Only the largest is tried: a step shifts the others a little, and just as steadily.
+        worst = max(usual, key=lambda relay: usual[relay], default=None)
+        if worst is None or usual[worst] < _LEAST_TURN or not _is_steady(turns[worst]):
             break
-        habitual.append(max(rest, key=lambda relay: rest[relay]))
-        usual = _usual_turns(changes, habitual)
-    return {relay: usual.get(relay, 0.0) for relay in habitual}
+        habitual.append(worst)
+        turns |= _turns(changes, habitual)
+    return {relay: _centre(turns[relay]) for relay in habitual}
 
 
-def _usual_turns(changes: Sequence[Change], habitual: Sequence[int]) -> dict[int, float]:
-    """Of each relay, against the others that are not `habitual`."""
+def _turns(changes: Sequence[Change], habitual: Sequence[int]) -> dict[int, Real]:
+    """Each relay's turn in every round, against the median of the others that are not habitual."""
     turns = defaultdict(list)
     for change in changes:
         relays = change.relays.tolist()
-        among = np.array([relay not in habitual for relay in relays], dtype=bool)
-        if not among.any():
+        among = [n for n, relay in enumerate(relays) if relay not in habitual]
+        if not among:
             continue
         angles = np.angle(change.factor)
-        # The floor keeps the strongest relay from being the only reference.
-        variance = change.phase_variance + _LEAST_TURN**2
-        found, _ = _against_others(_wrap(angles - _centre(angles[among])), variance, among)
-        for n in np.flatnonzero(among.sum() > among):
-            turns[relays[n]].append(found[n])
-    return {relay: _usual_turn(np.array(found)) for relay, found in sorted(turns.items())}
+        phases = _wrap(angles - _centre(angles[among])).tolist()
+        for n, relay in enumerate(relays):
+            if others := [phases[other] for other in among if other != n]:
+                turns[relay].append(phases[n] - statistics.median(others))
+    return {relay: _wrap(np.array(own)) for relay, own in sorted(turns.items())}
 
 
-def _usual_turn(turns: Real) -> float:
-    """The median of one relay's turns, or 0 if chance could have put it where it is."""
+def _is_steady(turns: Real) -> bool:
+    """Whether the mean turn is further from zero than chance could put it."""
     if len(turns) < 2:
-        return 0.0
+        return False
     centre = _centre(turns)
     about = _wrap(turns - centre)
     error = about.std(ddof=1) / math.sqrt(len(turns))
-    clear = abs(centre + about.mean()) > error * stdtrit(len(turns) - 1, 1 - 5 * _FALSE_ALARM)
-    return centre if clear else 0.0
+    return bool(abs(centre + about.mean()) > error * stdtrit(len(turns) - 1, 1 - 5 * _FALSE_ALARM))
 
 
 def _contrasts(phases: Real, change: Change) -> Real:

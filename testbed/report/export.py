@@ -85,7 +85,8 @@ def _variables(run: RunArrays) -> dict[str, Any]:
 
 def _for_matlab(array: NDArray[Any]) -> NDArray[Any]:
     if array.dtype.kind == "U" and array.ndim:
-        # A cell array. A character matrix would pad the names with spaces.
-        return array.astype(object)
+        # A cell array, since a character matrix would pad the names with spaces. Octave would cut
+        # off the end of a text that is not ASCII.
+        return np.strings.encode(array, "ascii", "backslashreplace").astype(str).astype(object)
     # MATLAB rounds whatever is computed from an integer.
     return array.astype(np.float64) if array.dtype.kind == "i" else array

@@ -187,7 +187,7 @@ def _over_time(series: Sequence[Series]) -> Plot:
     gap.axhline(0, color=_GREY, lw=0.8)
     gap.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     level.set(ylabel="Measured SINR (dB)")
-    gap.set(xlabel="Round", ylabel="Measured − predicted (dB)")
+    gap.set(xlabel="Round", ylabel="Gap to predicted (dB)")
     _legend(figure, handles)
     caption = "A gap that grows or steps over the rounds points at the radios, not the channels."
     return Plot("time", "SINR over time", caption + _thin(series), figure)
@@ -206,7 +206,7 @@ def _distributions(series: Sequence[Series]) -> Plot:
             share = (ranks + 1) / max(len(ordered), 1)
             axes.step(ordered[ranks], share, where="post", markevery=every, **style)
     level.set(xlabel="Measured SINR (dB)", ylabel="Share of valid measurements", ylim=(0, 1.02))
-    gap.set(xlabel="Measured − predicted (dB)")
+    gap.set(xlabel="Gap to predicted (dB)")
     _legend(figure, _keys(series, lines=True))
     return Plot("distribution", "Distributions", f"Cumulative{_pooled(series)}.", figure)
 
@@ -234,7 +234,7 @@ def _account(series: Sequence[Series]) -> Plot:
     axes.axvline(0, color="black", lw=0.8)
     axes.use_sticky_edges = False
     axes.set_yticks(y, [_counted(one) for one in series])
-    axes.set(ylim=(len(series) - 0.4, -0.6), xlabel="Mean of measured − predicted (dB)")
+    axes.set(ylim=(len(series) - 0.4, -0.6), xlabel="Mean gap, measured less predicted (dB)")
     _legend(figure, handles)
     caption = f"Means{_pooled(series)}. A clipped burst has no SINR, so it counts as a failure."
     return Plot("account", "The account of the gap", caption, figure)
@@ -301,6 +301,7 @@ def _bit_errors(series: Sequence[Series]) -> Plot:
     theory = erfc(np.sqrt(10 ** (level_db / 10) / 2)) / 2
     (line,) = axes.plot(level_db, theory, color=_GREY, lw=1, label="QPSK in Gaussian noise")
     axes.set(yscale="log", ylim=(0.5 / max(row.bits or 1 for row in valid), 0.7))
+    axes.yaxis.set_major_formatter("{x:g}")
     axes.set(xlabel="Measured SINR (dB)", ylabel="Bit error ratio")
     _legend(figure, [*_keys(series), line])
     caption = (

@@ -11,6 +11,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import jinja2
+import matplotlib
 import msgspec
 
 from nodes.errors import RunError
@@ -34,7 +35,12 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
         # Nothing takes the place of an earlier report until all of the new one is on the disk.
         with tempfile.TemporaryDirectory(prefix=".report-", dir=run.folder) as scratch:
             draft = Path(scratch)
-            figures = {plot.name: _draw(plot, draft) for plot in plots(run, rows, summary)}
+            # A true minus sign makes each PDF embed its font twice, which is slow.
+            with matplotlib.rc_context({"axes.unicode_minus": False}):
+                figures = {
+                    plot.name: _draw(plot, draft, summary.simulated)
+                    for plot in plots(run, rows, summary)
+                }
             html = _render(run, summary, figures)
             (draft / page.name).write_text(html, encoding="utf-8", errors="replace")
             for path in draft.glob("*.p*"):
@@ -49,7 +55,10 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
     return page
 
 
-def _draw(plot: Plot, folder: Path) -> dict[str, str]:
+def _draw(plot: Plot, folder: Path, simulated: bool) -> dict[str, str]:
+    if simulated:
+        # A figure travels without its page, and "measured" must not pass for "on the air".
+        plot.figure.supxlabel("Simulated radios", x=0.99, ha="right", size=7, color="0.35")
     with warnings.catch_warnings():
         # A name in a script that the font lacks shows as boxes here, and whole in the tables.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")

@@ -62,9 +62,11 @@ def fit_change(before: Estimate, after: Estimate) -> Change:
     information = power @ np.abs(sources) ** 2
     factor = _ratio(cross @ sources.conj(), information)
 
-    # What the fit leaves over shows when there was more noise than the error bars say.
+    # What the fit leaves over shows when there was more noise than the error bars say. Only sizes
+    # count: sources are sounded in turn, so wander makes their phases disagree a little anyway.
     freedom = (old.shape[0] - 1) * (old.shape[1] - 1)
-    misfit = float(np.sum(weight * np.abs(new - np.outer(factor, sources) * old) ** 2))
+    left = np.abs(new) - np.abs(np.outer(factor, sources) * old)
+    misfit = 2 * float(np.sum(weight * left**2))
     excess = max(misfit / freedom, 1.0) if freedom else 1.0
     seen = information * _MAX_VARIANCE > excess
     return Change(relays[seen], factor[seen], excess / information[seen])

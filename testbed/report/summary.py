@@ -319,7 +319,7 @@ def _drifts(rows: Iterable[Row]) -> tuple[RelayDrift, ...]:
 
 
 def _wander_deg(wander: Wander) -> tuple[float | None, tuple[float, float] | None]:
-    if (scatter := wander.phase) is None:
+    if (scatter := wander.measured) is None:
         return None, None
     # The change between two soundings holds the wander of both.
     middle, low, high = (

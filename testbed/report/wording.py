@@ -189,7 +189,7 @@ def paired_table(first: Run, second: Run, summary: PairedSummary) -> Table:
 
 
 def _account_notes(summary: Summary) -> list[str]:
-    notes = ["Wander could not be estimated: that needs two relays well seen in two soundings."]
+    notes = ["Wander could not be estimated: too few relays were well seen in two soundings."]
     if summary.wander_deg is not None and summary.wander_ci95_deg is not None:
         low, high = summary.wander_ci95_deg
         notes = [
