@@ -89,9 +89,14 @@ def arrivals(network: Network, gains: Complex) -> tuple[Complex, float]:
 
 def sinr(network: Network, gains: Complex) -> float:
     """S_1 / (Σ_{k>1} S_k + Σ_m |g_m a_m|² + 1), where S_k is the power arriving from source k."""
-    amplitudes, noise = arrivals(network, gains)
+    return float(sinr_of(*arrivals(network, gains)))
+
+
+def sinr_of(amplitudes: Complex, noise: Real | float) -> Real:
+    """The same from `arrivals`, or from a stack of them: (..., K) and (...)."""
     powers = np.abs(amplitudes) ** 2
-    return float(powers[0] / (powers[1:].sum() + noise))
+    ratio: Real = powers[..., 0] / (powers[..., 1:].sum(axis=-1) + noise)
+    return ratio
 
 
 def sinr_db(network: Network, gains: Complex) -> float | None:

@@ -45,7 +45,7 @@ def plot_sweep(study: Study, rows: Sequence[Row], folder: Path) -> None:
             )
         axes.set(xlabel=x_label, ylabel=y_label, yscale="log" if file == "ber" else "linear")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-        axes.set_title(f"{caption(study)}; bars are 95% intervals", fontsize="small")
+        axes.set_title(f"{caption(study)}; bars are 95% intervals", fontsize="small", wrap=True)
         figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize="small")
         save(figure, folder / file)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from testbed.beamforming.algorithms import AlgorithmError, solve
-from testbed.beamforming.model import Real, arrivals, sinr_db
+from testbed.beamforming.model import Real, arrivals, sinr_of
 from testbed.beamforming.plugins import anchored
 from testbed.study.bit_errors import qpsk_ber
 from testbed.study.plan import BOUND, Study
@@ -75,7 +75,7 @@ def _sums(study: Study, draws: range) -> Real:
 
 
 def _one_draw(study: Study, draw: int) -> Real:
-    levels_db, amplitudes, noises, used = [], [], [], []
+    arrived, used = [], []
     for (relays, snr_db), network in zip(study.points, study.networks(draw), strict=True):
         for name in study.algorithms:
             try:
@@ -91,13 +91,12 @@ def _one_draw(study: Study, draw: int) -> Real:
                 raise AlgorithmError(
                     f"Draw {draw}, with {relays} relays at SNR {snr_db:g} dB: {error}"
                 ) from error
-            level_db = sinr_db(network, gains)
-            arriving, noise = arrivals(network, gains)
-            levels_db.append(math.nan if level_db is None else level_db)
-            amplitudes.append(arriving)
-            noises.append(noise)
+            arrived.append(arrivals(network, gains))
             used.append(np.count_nonzero(gains))
-    values = np.column_stack([levels_db, qpsk_ber(np.array(amplitudes), np.array(noises)), used])
+    amplitudes, noise = map(np.array, zip(*arrived, strict=True))
+    ratios = sinr_of(amplitudes, noise)
+    levels_db = 10 * np.log10(np.where(ratios > 0, ratios, math.nan))
+    values = np.column_stack([levels_db, qpsk_ber(amplitudes, noise), used])
     return values.reshape(len(study.points), len(study.algorithms), 3)
 
 

@@ -1,13 +1,15 @@
 """Sharing a study's batches among this machine's cores, or among the workers of a dask cluster."""
 
 import contextlib
+import logging
 import multiprocessing
 import os
+import re
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import CancelledError, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
@@ -17,6 +19,7 @@ from nodes.errors import InputError, RunError
 
 Result = TypeVar("Result")
 
+_ADDRESS = re.compile(r"((tcp|tls)://)?([\w.-]+|\[[0-9a-fA-F:]+\]):(?P<port>[0-9]{1,5})/?")
 _CONNECT_TIMEOUT_S = 10
 _NO_WORKERS_TIMEOUT_S = 60
 
@@ -92,19 +95,20 @@ def _follow(lifeline: Connection) -> None:
 def _on_cluster(
     work: Callable[[range], Result], batches: Sequence[range], address: str
 ) -> Iterator[Iterator[Result]]:
+    # A dask client that is given a malformed address hangs when it is closed.
+    parts = _ADDRESS.fullmatch(address)
+    if parts is None or not 0 < int(parts["port"]) < 2**16:
+        raise InputError(f"--scheduler {address!r} is not an address. Write it as tcp://HOST:PORT.")
     try:
         import distributed
     except ImportError as error:
         raise InputError(
             "--scheduler needs dask. Install relaybeam with its `cluster` extra."
         ) from error
+    logging.getLogger("distributed.client").addFilter(_without_traceback)
     connect: Callable[..., Any] = distributed.Client
     try:
         client = connect(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-    except ValueError as error:
-        raise InputError(
-            f"--scheduler {address!r} is not a dask address. Write it as tcp://HOST:PORT."
-        ) from error
     except (OSError, RuntimeError) as error:
         raise RunError(
             f"No dask scheduler answers at {address}. Start one, or leave out --scheduler."
@@ -115,11 +119,21 @@ def _on_cluster(
             yield (_collect(client, future) for future in futures)
         except (InputError, RunError):
             raise
+        except CancelledError as error:
+            raise RunError(
+                f"The dask scheduler at {address} went away or cancelled the study. "
+                "Check it, and run the study again."
+            ) from error
         except Exception as error:  # dask hands on whatever went wrong on another machine
             raise RunError(
                 f"The cluster at {address} failed: {type(error).__name__}: {error}. Check that "
                 "the scheduler runs, and that it and every worker have this version of relaybeam."
             ) from error
+
+
+def _without_traceback(record: logging.LogRecord) -> bool:
+    """Dask logs one when it loses its scheduler, which the study reports in its own words."""
+    return not record.exc_info
 
 
 def _collect(client: Any, future: Any) -> Any:

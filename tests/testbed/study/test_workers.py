@@ -82,7 +82,11 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_digits(cli, isolated, tmp_
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("address", "status", "message"),
-    [("tcp://127.0.0.1:8786", 1, "No dask scheduler answers"), ("x://y", 2, "tcp://HOST:PORT")],
+    [
+        ("tcp://127.0.0.1:8786", 1, "No dask scheduler answers"),
+        ("tcp://127.0.0.1:99999", 2, "tcp://HOST:PORT"),
+        ("x://y", 2, "tcp://HOST:PORT"),
+    ],
 )
 def test_a_wrong_scheduler_gets_one_message(isolated, address, status, message):
     done = isolated(*RELAYBEAM, "study", "snr", "--scheduler", address)
