@@ -4,6 +4,7 @@ Heartbeats, leases and gains never wait for the radio, whose calls can take seco
 """
 
 import logging
+import math
 import os
 import queue
 import secrets
@@ -25,6 +26,9 @@ _log = logging.getLogger("relaybeam")
 BEAT_S = 0.4
 _RELEASE_WAIT_S = 2.0
 _MAX_WAITING = 16
+# A radio that has been at one task for this long is hung, and gets no more.
+_HUNG_S = 30.0
+_EXPIRED = m.Fault("late", "the command expired on its way")
 
 
 class Agent:
@@ -49,6 +53,7 @@ class Agent:
         self._heard_s = self._beat_due_s = time.monotonic()
         self._said = ""
         self._leaving = False
+        self._busy_since_s = math.inf
 
     def serve(self, lifeline: int | None = None) -> None:
         """Work until interrupted, refused for good, or the descriptor `lifeline` closes."""
@@ -63,6 +68,9 @@ class Agent:
             self._tasks.put(None)
             worker.join(_RELEASE_WAIT_S)
             self._line.close()
+            if not worker.is_alive():
+                os.close(self._wake_read)
+                os.close(self._wake_write)
 
     def _serve_line(self, lifeline: int | None) -> bool:
         """Return True when the line has gone quiet, and False when it is time to leave."""
@@ -109,12 +117,13 @@ class Agent:
     def _take(self, frame: bytes) -> None:
         try:
             message = m.from_controller(frame)
-        except m.OtherVersion as other:
-            raise RunError(
-                f"The controller speaks protocol version {other.version}, and this agent version "
-                f"{m.VERSION}. Install the same release of relaybeam on both."
-            ) from other
         except m.Malformed as error:
+            # A controller that has granted a lease speaks our version, whatever this frame says.
+            if isinstance(error, m.OtherVersion) and not self._session.token:
+                raise RunError(
+                    f"The controller speaks protocol version {error.version}, and this agent "
+                    f"version {m.VERSION}. Install the same release of relaybeam on both."
+                ) from error
             _log.warning("Dropped a malformed message: %s", error)
             return
         self._heard_s = now_s = time.monotonic()
@@ -123,13 +132,13 @@ class Agent:
                 self._take_command(message, now_s)
             case m.Lease():
                 before = self._session.token
-                if self._session.expire(now_s) | self._session.renew(message, now_s):
+                if self._session.renew(message, now_s):
                     self._end_session("The session has ended")
                 if self._session.token not in ("", before):
                     self._say(f"In session {self._session.token}")
                     self._beat_due_s = 0.0  # the next beat confirms it
             case m.Refusal(reason, final=True):
-                raise RunError(f"The controller refused this agent: {reason}")
+                raise RunError(f"The controller refused this agent: {m.printable(reason)}.")
             case m.Refusal(reason):
                 self._say(f"Waiting: {reason}")
 
@@ -137,16 +146,19 @@ class Agent:
         verdict = self._session.judge(command, now_s)
         order = command.order
         if verdict in ("foreign", "repeated"):
-            _log.warning("Dropped a %s command: %s", verdict, type(order).__name__)
+            _log.warning("Dropped a command that is %s: %s", verdict, type(order).__name__)
         elif verdict == "expired":
-            self._line.send(_reply(command, m.Fault("late", "the command expired on its way")))
+            self._line.send(_reply(command, _EXPIRED))
         elif isinstance(order, m.SetGain):
             self._gain = command.round, complex(*order.gain)
             self._line.send(_reply(command, m.Done()))
-        elif self._tasks.qsize() >= _MAX_WAITING:
+        elif not isinstance(order, m.Release) and self._hung(now_s):
             self._line.send(_reply(command, m.Fault("timeout", "the radio is not responding")))
         else:
             self._queue(command, order)
+
+    def _hung(self, now_s: float) -> bool:
+        return self._tasks.qsize() >= _MAX_WAITING or now_s > self._busy_since_s + _HUNG_S
 
     def _queue(
         self, command: m.Command, order: m.Configure | m.ReadClock | m.Release | m.Job
@@ -159,6 +171,8 @@ class Agent:
         if isinstance(order, m.Release):
             # Work that is under way must not transmit after this.
             self._session.end()
+            self._gain = None
+            self._say("Released. The radio is off until a controller calls")
         task = Task(
             order,
             gain,
@@ -172,12 +186,13 @@ class Agent:
     def _end_session(self, why: str) -> None:
         self._say(why)
         self._gain = None
+        self._beat_due_s = 0.0  # the next beat tells the controller
         self._tasks.put((None, Task(m.Release())))
 
     def _say(self, text: str) -> None:
         if text != self._said:
             self._said = text
-            _log.info("%s.", text)
+            _log.info("%s.", m.printable(text))
 
     def _post(self, frame: bytes) -> None:
         """From the radio's thread: a socket belongs to one thread."""
@@ -187,19 +202,41 @@ class Agent:
     def _work(self) -> None:
         while (item := self._tasks.get()) is not None:
             command, task = item
-            if not isinstance(task.order, m.Release) and not task.leased():
+            releasing = isinstance(task.order, m.Release)
+            if not releasing and not task.leased():
                 continue
-            try:
-                result = self._operator.perform(task)
-            except Exception as error:
-                # A driver can raise anything. The radio's state is unknown, so it is closed.
-                self._operator.release()
-                result = m.Fault("gone", f"{type(error).__name__}: {error}"[:2000])
+            # It may have waited behind a slow radio. Opening and closing one send nothing.
+            timed = not releasing and not isinstance(task.order, m.Configure)
+            expired = timed and command is not None and time.monotonic() > command.expires_s
+            result = _EXPIRED if expired else self._perform(task)
             if isinstance(result, m.Fault):
                 _log.warning("%s failed: %s", type(task.order).__name__, result.detail)
-            if command:
-                self._post(_reply(command, result))
+            # Without a lease there is no answer. The controller then repeats the whole round.
+            if command and (releasing or task.leased()):
+                self._post(_checked_reply(command, result))
         self._operator.release()
+
+    def _perform(self, task: Task) -> m.Result:
+        self._busy_since_s = time.monotonic()
+        try:
+            return self._operator.perform(task)
+        except Exception as error:
+            # A driver can raise anything. The radio's state is unknown, so it is closed.
+            self._operator.release()
+            return m.Fault("gone", f"{type(error).__name__}: {error}"[:2000])
+        finally:
+            self._busy_since_s = math.inf
+
+
+def _checked_reply(command: m.Command, result: m.Result) -> bytes:
+    """The controller would drop a result that is out of bounds, and wait for it in vain."""
+    try:
+        frame = _reply(command, result)
+        m.from_agent(frame)
+    except (ValueError, TypeError, OverflowError) as error:
+        detail = f"its {type(result).__name__} result is not valid ({error!a})"
+        return _reply(command, m.Fault("overflow", detail[:2000]))
+    return frame
 
 
 def _reply(command: m.Command, result: m.Result | m.Started) -> bytes:

@@ -23,7 +23,10 @@ def start_child(
     log: IO[bytes] | None = None,
     pass_fds: Sequence[int] = (),
 ) -> subprocess.Popen[bytes]:
-    """Run a module in its own session, so that Ctrl-C reaches the parent alone."""
+    """Run a module in its own process group, so that Ctrl-C reaches the parent alone.
+
+    It stays in the parent's session. There the system wakes a stopped child when the parent dies.
+    """
     return subprocess.Popen(
         # -P keeps a folder called `nodes` in the user's directory from replacing ours.
         [sys.executable, "-P", "-m", module, *arguments],
@@ -32,7 +35,7 @@ def start_child(
         stderr=log,
         env={**os.environ, **_ONE_THREAD, **(env or {})},
         pass_fds=pass_fds,
-        start_new_session=True,
+        process_group=0,
     )
 
 
@@ -49,4 +52,5 @@ def stop_children(children: Iterable[subprocess.Popen[bytes]]) -> None:
     finally:
         for child in children:
             child.kill()
+        for child in children:
             child.wait()

@@ -6,6 +6,7 @@ controller's public key. `NAME.pub` tells the controller which key may use that 
 
 import os
 import re
+import struct
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,13 +14,14 @@ from typing import Annotated
 
 import msgspec
 import zmq
+from zmq.utils import z85
 
 from nodes.errors import InputError
 
 CONTROLLER = "controller"
 
-_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
-_Z85 = Annotated[str, msgspec.Meta(pattern=r"^[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}$")]
+_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}")
+_Z85 = Annotated[str, msgspec.Meta(pattern=r"^[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}\Z")]
 
 
 class PublicKey(msgspec.Struct, frozen=True):
@@ -40,7 +42,7 @@ def make_keys(folder: Path, names: Iterable[str]) -> list[str]:
     names = list(dict.fromkeys([CONTROLLER, *names]))
     for name in names:
         if not _NAME.fullmatch(name):
-            raise InputError(f"{name!r} cannot name a node. Use letters, digits, - and _.")
+            raise InputError(f"{name!r} cannot name a node. Use up to 64 letters, digits, - and _.")
     made, controller = [], ""
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -50,7 +52,7 @@ def make_keys(folder: Path, names: Iterable[str]) -> list[str]:
                 public = read_private(private).public
             elif listed.exists() and name != CONTROLLER:
                 continue  # its private file has been moved to the node
-            elif name == CONTROLLER and any(folder.glob("*.pub")):
+            elif name == CONTROLLER and any([*folder.glob("*.pub"), *folder.glob("*.key")]):
                 raise InputError(
                     f"{private} is missing, and the keys in {folder} were made for it. "
                     "Put it back, or make all keys anew in an empty folder."
@@ -59,7 +61,6 @@ def make_keys(folder: Path, names: Iterable[str]) -> list[str]:
                 public, secret = (key.decode() for key in zmq.curve_keypair())
                 _write(private, PrivateKey(name, public, secret, controller or public), 0o600)
                 made.append(name)
-                listed.unlink(missing_ok=True)
             controller = controller or public
             if not listed.exists():
                 _write(listed, PublicKey(name, public), 0o644)
@@ -76,9 +77,10 @@ def read_private(path: Path) -> PrivateKey:
         raise InputError(f"Other users can read the private key {path}. Run: chmod 600 {path}")
     try:
         key = msgspec.convert(fields, PrivateKey)
+        z85.decode(key.controller)
         if zmq.curve_public(key.secret.encode()).decode() != key.public:
             raise ValueError("its two halves do not match")
-    except (ValueError, zmq.ZMQError) as error:
+    except (ValueError, struct.error, zmq.ZMQError) as error:
         raise _damaged(path, error) from error
     return key
 
@@ -89,12 +91,13 @@ def read_public(folder: Path) -> dict[str, str]:
     for path in sorted(folder.glob("*.pub")):
         try:
             public = msgspec.convert(_read(path), PublicKey).public
-        except msgspec.ValidationError as error:
+            z85.decode(public)
+        except (msgspec.ValidationError, struct.error) as error:
             raise _damaged(path, error) from error
         if twin := next((name for name, key in keys.items() if key == public), None):
             raise InputError(
                 f"{path} and {twin}.pub hold the same key, and each node needs its own. "
-                f"Delete the copy, and run: relaybeam keys"
+                "Delete the copy, and make a new key with `relaybeam keys`."
             )
         keys[path.stem] = public
     return keys
@@ -120,5 +123,10 @@ def _damaged(path: Path, error: Exception) -> InputError:
 
 def _write(path: Path, key: PublicKey, mode: int) -> None:
     # The mode is set at creation, so that the secret is never readable for an instant.
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
-        file.writelines(f"{k} = '{v}'\n" for k, v in msgspec.structs.asdict(key).items())
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+    try:
+        with os.fdopen(descriptor, "w") as file:
+            file.writelines(f"{k} = '{v}'\n" for k, v in msgspec.structs.asdict(key).items())
+    except BaseException:
+        path.unlink()  # half a key would stand in the way of the next attempt
+        raise

@@ -45,6 +45,11 @@ def pair(value: complex) -> Pair:
     return float(value.real), float(value.imag)
 
 
+def printable(text: str) -> str:
+    """A peer's words, without what could steer a terminal or forge a line of a log."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
 # Orders, each followed by its result.
 
 
@@ -315,7 +320,7 @@ class _Reader(Generic[_Message]):
         try:
             return self._decoder.decode(memoryview(frame)[2:])
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-            raise Malformed(str(error)[:200]) from error
+            raise Malformed(printable(str(error)[:200])) from error
 
 
 from_agent: _Reader[Beat | Reply] = _Reader(msgspec.msgpack.Decoder(Beat | Reply))

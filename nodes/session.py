@@ -9,9 +9,10 @@ leased   a command: this session, a new serial  obeyed, unless it has expired
 any      any other lease or command             unchanged; it is dropped
 """
 
+from collections import deque
 from typing import Literal
 
-from nodes.messages import Command, Lease
+from nodes.messages import Command, Lease, Release
 
 Verdict = Literal["obey", "expired", "repeated", "foreign"]
 
@@ -22,23 +23,26 @@ class Session:
         self.token = ""
         self._beat_s = 0.0
         self._serial = -1
-        self._ended = ""
+        self._ended: deque[str] = deque(maxlen=1000)
 
     def holds(self, token: str, now_s: float) -> bool:
         """Whether work that was ordered in session `token` may still transmit."""
         return bool(token) and token == self.token and now_s < self._beat_s + self._lease_s
 
     def renew(self, lease: Lease, now_s: float) -> bool:
-        """Take a lease. Return whether it ends an earlier session."""
+        """Take a lease. Return whether an earlier session has just ended."""
+        lapsed = self.expire(now_s)
         fresh = self._beat_s < lease.beat_s <= now_s < lease.beat_s + self._lease_s
         # A session that has ended stays ended, or its commands could be replayed.
-        if not fresh or lease.boot != self._boot or lease.session in ("", self._ended):
-            return False
+        usable = lease.session and lease.session not in self._ended
+        if not (fresh and usable and lease.boot == self._boot):
+            return lapsed
         replaced = self.token not in ("", lease.session)
         if lease.session != self.token:
-            self._ended, self.token, self._serial = self.token or self._ended, lease.session, -1
+            self.end()
+            self.token, self._serial = lease.session, -1
         self._beat_s = lease.beat_s
-        return replaced
+        return lapsed or replaced
 
     def expire(self, now_s: float) -> bool:
         """Return whether the lease has just run out."""
@@ -48,7 +52,9 @@ class Session:
         return True
 
     def end(self) -> None:
-        self._ended, self.token = self.token or self._ended, ""
+        if self.token:
+            self._ended.append(self.token)
+        self.token = ""
 
     def judge(self, command: Command, now_s: float) -> Verdict:
         if not self.holds(command.session, now_s):
@@ -56,4 +62,6 @@ class Session:
         if command.serial <= self._serial:
             return "repeated"
         self._serial = command.serial
-        return "obey" if now_s <= command.expires_s else "expired"
+        # It is never too late to stop.
+        timely = now_s <= command.expires_s or isinstance(command.order, Release)
+        return "obey" if timely else "expired"

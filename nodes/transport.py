@@ -24,8 +24,10 @@ _ADDRESS = re.compile(r"tcp://(\[[0-9A-Fa-f:.%\w]+\]|[^\s:/\[\]]+):(\d{1,5}|\*)"
 def _socket(
     context: "zmq.Context[zmq.Socket[bytes]]", kind: int, key: PrivateKey, address: str
 ) -> "zmq.Socket[bytes]":
-    if not _ADDRESS.fullmatch(address):
-        raise InputError(f"{address!r} is not an address. Write it as tcp://HOST:PORT.")
+    match = _ADDRESS.fullmatch(address)
+    # libzmq would take a port that is too large modulo 65536.
+    if not match or (match[2] != "*" and not 0 < int(match[2]) < 2**16):
+        raise InputError("it is not of the form tcp://HOST:PORT")
     socket = context.socket(kind)
     socket.linger = 0
     # Frames over MAX_BYTES are logged and dropped. Far larger ones cost the sender its line.
@@ -57,6 +59,7 @@ class Listener:
             self._zap.bind("inproc://zeromq.zap.01")
             self._router = _socket(self._context, zmq.ROUTER, key, address)
             self._router.curve_server = True
+            self._router.router_mandatory = True
             # With these, libzmq refuses every client rather than none if nobody answers for it.
             self._router.zap_domain = b"relaybeam"
             self._router.setsockopt(zmq.ZAP_ENFORCE_DOMAIN, 1)
@@ -91,10 +94,16 @@ class Listener:
                 else:
                     yield name, route, frame.bytes
 
-    def send(self, route: bytes, frame: bytes) -> None:
-        """A message that cannot be delivered is dropped. Its missing reply tells the caller."""
-        self._router.send(route, _SNDMORE)
-        self._router.send(frame)
+    def send(self, route: bytes, frame: bytes) -> bool:
+        """Return False if that connection has closed. What a full one cannot take is dropped."""
+        try:
+            self._router.send(route, _SNDMORE | _NOBLOCK)
+            self._router.send(frame, _NOBLOCK)
+        except zmq.ZMQError as error:
+            if error.errno not in (zmq.EHOSTUNREACH, zmq.EAGAIN):
+                raise
+            return error.errno == zmq.EAGAIN
+        return True
 
     def close(self) -> None:
         self._context.destroy(linger=200)
@@ -117,16 +126,21 @@ class Line:
 
     def __init__(self, address: str, key: PrivateKey) -> None:
         self._address, self._key = address, key
+        self._dials = 0
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         try:
+            if "*" in address:
+                raise InputError("only a listener can use *")
             self._connect()
         except (zmq.ZMQError, InputError) as error:
             self.close()
             raise InputError(
-                f"--controller {address} cannot be used. Write it as tcp://HOST:PORT."
+                f"--controller {address} cannot be used. Write it as tcp://HOST:PORT, "
+                "with the name or IP address of the controller's host."
             ) from error
 
     def _connect(self) -> None:
+        self._dials += 1
         self.socket = _socket(self._context, zmq.DEALER, self._key, self._address)
         self.socket.curve_serverkey = self._key.controller.encode()
         self.socket.sndhwm = 64
@@ -134,7 +148,9 @@ class Line:
             zmq.EVENT_HANDSHAKE_SUCCEEDED
             | zmq.EVENT_HANDSHAKE_FAILED_AUTH
             | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-            | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+            | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL,
+            # The default is named after a descriptor, which the last monitor may still hold.
+            f"inproc://handshakes-{self._dials}",
         )
         self.socket.connect(self._address)
 

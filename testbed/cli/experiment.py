@@ -2,8 +2,6 @@
 
 import re
 import shutil
-import signal
-import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -11,6 +9,7 @@ from pathlib import Path
 
 from nodes.errors import InputError, RunError
 from nodes.radio import RadioInfo
+from testbed.cli.interrupts import Interrupts, deferred_interrupts
 from testbed.cli.loopback import loopback, soapy_environment
 from testbed.cli.simulation import ChannelsOf, Simulation, scenario_channels
 from testbed.control.fleet import Fleet, radio_settings
@@ -19,7 +18,7 @@ from testbed.control.observer import Capture, Observer, Observers
 from testbed.control.run import Controller
 from testbed.runs.records import Event, Round
 from testbed.runs.store import Run, RunWriter, check_new_folder, open_run
-from testbed.scenario.plan import RoundPlan, plan_rounds
+from testbed.scenario.plan import RoundPlan, plan_rounds, total_rounds
 from testbed.scenario.replay import Replay
 from testbed.scenario.schema import Scenario
 
@@ -52,14 +51,13 @@ def start(
     with ExitStack() as stack:
         # All that can be refused comes before the folder is made.
         fleet, env = _prepare(scenario, stack)
+        interrupts = stack.enter_context(deferred_interrupts())
         replay_of = replay.run_id if replay else None
         writer = RunWriter.create(folder, scenario, replay_of=replay_of, save_iq=save_iq)
         with _ending(writer):
             if replay:
                 replay.save(folder / _REPLAYED)
-            elif scenario.sim.channels and not scenario.is_lab:
-                shutil.copyfile(scenario.sim.channels, _own_channels(folder, scenario.sim.channels))
-            _conduct(writer, fleet, env, view)
+            _conduct(writer, fleet, env, view, interrupts)
 
 
 def resume(folder: Path, view: Observer) -> None:
@@ -69,22 +67,28 @@ def resume(folder: Path, view: Observer) -> None:
     run = open_run(folder)
     if run.status == "complete":
         return
+    if run.status == "running":
+        raise InputError(f"{folder}: another controller is writing this run. Stop it, or wait.")
     scenario = run.scenario
     check(scenario.algorithms, scenario.network.relays, scenario.options)
     with ExitStack() as stack:
+        # A resume that is refused leaves the run's status and cause as they were.
+        fleet, env = _prepare(scenario, stack)
+        interrupts = stack.enter_context(deferred_interrupts())
         writer = RunWriter.resume(folder)
         with _ending(writer):
-            fleet, env = _prepare(scenario, stack)
             text = f"Resumed after {writer.rounds_done} rounds."
             writer.log(
                 Event(time_unix_s=time.time(), round=None, kind="resumed", node=None, text=text)
             )
-            _conduct(writer, fleet, env, view)
+            _conduct(writer, fleet, env, view, interrupts)
 
 
 def rounds_in(run: Run) -> int:
     """How many rounds the run has when it is complete."""
-    return sum(1 for _ in _plans(run.folder, run.scenario, run.replay_of is not None)[0])
+    if run.replay_of is None:
+        return total_rounds(run.scenario)
+    return len(Replay.load(run.folder / _REPLAYED).budgets)
 
 
 def _prepare(scenario: Scenario, stack: ExitStack) -> tuple[Fleet | None, dict[str, str]]:
@@ -94,8 +98,12 @@ def _prepare(scenario: Scenario, stack: ExitStack) -> tuple[Fleet | None, dict[s
 
 
 def _own_channels(folder: Path, original: str) -> Path:
-    """The run's copy of its file of channels, by which it resumes whatever became of the original."""
-    return folder / f"channels{Path(original).suffix}"
+    """The run's copy of its channels, by which it resumes whatever became of the original."""
+    own = folder / f"channels{Path(original).suffix}"
+    if not own.exists():
+        # Half a CSV file could pass for a shorter one, so the copy is named only when it is whole.
+        Path(shutil.copyfile(original, folder / ".channels")).replace(own)
+    return own
 
 
 def _plans(
@@ -125,7 +133,11 @@ def _ending(writer: RunWriter) -> Iterator[None]:
 
 
 def _conduct(
-    writer: RunWriter, fleet: Fleet | None, env: Mapping[str, str], view: Observer
+    writer: RunWriter,
+    fleet: Fleet | None,
+    env: Mapping[str, str],
+    view: Observer,
+    interrupts: Interrupts,
 ) -> None:
     scenario, last = writer.scenario, writer.last_round()
     plans, channels_of = _plans(writer.folder, scenario, writer.replay_of is not None)
@@ -138,29 +150,13 @@ def _conduct(
         else:
             stack.callback(fleet.close)
             observer = Observers(_Recorder(writer, view, None))
-        stack.enter_context(_stopping_gently(fleet))
-        known = last.calibration if last else None
-        controller = Controller(fleet, scenario, observer, known, keep_samples=writer.save_iq)
+        interrupts.forward_to(fleet)
+        # A lab's radios are tuned anew, so what was learnt of them no longer holds.
+        known = last.calibration if last and not scenario.is_lab else None
+        controller = Controller(
+            fleet, scenario, observer, known, keep_samples=writer.save_iq, under_way=bool(last)
+        )
         controller.run(plan for plan in plans if last is None or plan.index > last.index)
-
-
-@contextmanager
-def _stopping_gently(fleet: Fleet) -> Iterator[None]:
-    """The first Ctrl-C or SIGTERM ends the run between two messages. The second ends it at once."""
-
-    def stop(*_: object) -> None:
-        if fleet.interrupted:
-            raise KeyboardInterrupt
-        fleet.interrupted = True
-
-    main = threading.current_thread() is threading.main_thread()
-    stops = (signal.SIGINT, signal.SIGTERM) if main else ()
-    before = [(number, signal.signal(number, stop)) for number in stops]
-    try:
-        yield
-    finally:
-        for number, handler in before:
-            signal.signal(number, handler)
 
 
 class _Recorder(Observer):

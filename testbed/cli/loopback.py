@@ -35,7 +35,7 @@ def soapy_environment() -> dict[str, str]:
 
 
 class Loopback(Observer):
-    """As an observer, it notices an agent that dies before it has ever joined."""
+    """As an observer, it notices a dead air, and an agent that dies before it has joined."""
 
     def __init__(
         self,
@@ -47,6 +47,8 @@ class Loopback(Observer):
         self.air, self.fleet, self._agents, self._log = air, fleet, agents, log
 
     def mustered(self, members: Mapping[str, Member]) -> None:
+        if any(member.state == "broken" for member in members.values()):
+            self.air.status()
         for name, agent in self._agents.items():
             if agent.poll() is not None and members[name].info is None:
                 raise RunError(f"The agent of {name} ended before it joined. See {self._log}.")

@@ -62,13 +62,17 @@ def command(
         raise InputError("The agent's limits must be finite numbers.")
     if band_hz and not 1e5 <= band_hz[0] < band_hz[1]:
         raise InputError("--band-hz takes the lower edge, then the upper, in hertz: 902e6 928e6.")
+    if (band_hz is None) != (max_tx_gain_db is None):
+        raise InputError("An agent that transmits needs both --band-hz and --max-tx-gain-db.")
     private = read_private(key or Path("keys", f"{name}.key"))
     if private.name != name:
         raise InputError(f"That key belongs to {private.name}, not {name}. Give {name}.key.")
-    logging.basicConfig(level=logging.INFO, format=f"%(asctime)s {name}: %(message)s")
+    label = name.replace("%", "%%")
+    logging.basicConfig(level=logging.INFO, format=f"%(asctime)s {label}: %(message)s")
     # Stopping a service takes the same path as Ctrl-C, and so turns the radio off.
     for stop in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(stop, lambda *_: sys.exit(0))
+        if signal.getsignal(stop) is not signal.SIG_IGN:  # as under nohup
+            signal.signal(stop, lambda *_: sys.exit(0))
     limits = Limits(band_hz, max_tx_gain_db, max_amplitude)
     agent = Agent(name, controller, private, _opener(name, device, sim_air), limits, lease_s)
     logging.getLogger("relaybeam").info("Calling the controller at %s.", controller)

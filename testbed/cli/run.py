@@ -8,6 +8,7 @@ import click
 
 from nodes.errors import InputError, RunError
 from testbed.cli import experiment
+from testbed.cli.interrupts import prompt_interrupts
 from testbed.cli.live import live_view
 from testbed.control.observer import Observer
 from testbed.runs.store import open_run
@@ -68,6 +69,7 @@ def shown(folder: Path, done: int, total: int) -> Iterator[Observer]:
     _conclude(folder)
 
 
+@prompt_interrupts()
 def _conclude(folder: Path) -> None:
     from testbed.report.page import write_report
     from testbed.report.terminal import print_summary

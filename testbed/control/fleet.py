@@ -12,9 +12,10 @@ from typing import Self
 from nodes import messages as m
 from nodes.errors import InputError
 from nodes.keys import CONTROLLER, read_private, read_public
+from nodes.limits import HORIZON_S
 from nodes.radio import RadioSettings
 from nodes.transport import Listener
-from testbed.control.membership import Change, Member, Membership
+from testbed.control.membership import COMMAND_LIFE_S, Change, Member, Membership
 from testbed.scenario.schema import Node, Scenario
 
 _log = logging.getLogger("relaybeam")
@@ -24,6 +25,10 @@ _RELEASE_S = 1.5
 _MAX_LOGGED_DROPS = 100
 # What a job may take beyond its schedule and the time that a silent node is given.
 _PATIENCE_S = 10.0
+# For so long after an order, a node that has fallen silent could still be carrying it out.
+_AFTERMATH_S = COMMAND_LIFE_S + HORIZON_S + 2.0
+# A longer gap between two looks at the socket means that this process was stopped or starved.
+_STALL_S = 0.5
 
 
 class NodesLost(Exception):
@@ -77,7 +82,8 @@ class Fleet:
         self._started: set[str] = set()
         self._results: dict[str, m.Result] = {}
         self._drops = 0
-        self._checked_s = 0.0
+        self._checked_s = time.monotonic()
+        self._stalled_s = 0.0
         self._lock = threading.Lock()
         self._closing = threading.Event()
         self._keeper = threading.Thread(target=self._keep, name="leases", daemon=True)
@@ -103,8 +109,10 @@ class Fleet:
         return changes
 
     def idle(self, seconds: float) -> None:
+        """Open the radios of the nodes that have come, and wait. Nothing else opens a radio."""
         with self._lock:
-            self._wait(lambda: False, time.monotonic() + seconds)
+            self._roll.open_radios(time.monotonic())
+            self._wait(lambda: False, self._awake_s() + seconds)
 
     def ask(
         self, *stages: Mapping[str, m.Order], number: int = 0, takes_s: float = 0.0
@@ -115,10 +123,12 @@ class Fleet:
         for a burst that nobody has agreed to send. Raises NodesLost.
         """
         with self._lock:
-            deadline_s = time.monotonic() + takes_s + self._patience_s
+            ordered_s = self._awake_s()
+            deadline_s = ordered_s + takes_s + self._patience_s
             self._pending, self._started, self._results = {}, set(), {}
             lost = [name for stage in stages for name in stage if not self._present(name)]
             for stage in () if lost else stages:
+                ordered_s = self._awake_s()
                 self._order(stage, number)
                 if stage is not stages[-1]:
                     self._wait(lambda: self._settled(self._started), deadline_s)
@@ -128,7 +138,9 @@ class Fleet:
             self._give_up_on_failures()
             lost += [name for name in self._pending if not self._present(name)]
             if lost:
-                raise NodesLost({name: self._why_lost(name) for name in lost})
+                problems = {name: self._why_lost(name) for name in lost}
+                self._wait(self._all_clear, ordered_s + _AFTERMATH_S)
+                raise NodesLost(problems)
             return self._results
 
     def close(self) -> None:
@@ -140,10 +152,12 @@ class Fleet:
         self.interrupted = False
         try:
             members = self._roll.members
-            leased = [n for n, member in members.items() if member.state in ("ready", "opening")]
             self._pending, self._results = {}, {}
-            self._order(dict.fromkeys(leased, m.Release()), 0)
-            self._wait(lambda: len(self._results) == len(leased), time.monotonic() + _RELEASE_S)
+            self._order({name: m.Release() for name in members if members[name].session}, 0)
+            self._wait(
+                lambda: all(n in self._results or members[n].state != "ready" for n in members),
+                self._awake_s() + _RELEASE_S,
+            )
         finally:
             self._listener.close()
 
@@ -166,6 +180,14 @@ class Fleet:
             for name in self._pending
         )
 
+    def _all_clear(self) -> bool:
+        """Whether no order is left that could reach the air in the middle of the next job."""
+        members = self._roll.members
+        return all(
+            name in self._results or members[name].hung_up or members[name].state == "queued"
+            for name in self._pending
+        )
+
     def _give_up_on_failures(self) -> None:
         for name in self._pending:
             result = self._results.get(name)
@@ -176,10 +198,19 @@ class Fleet:
 
     def _wait(self, done: Callable[[], bool], deadline_s: float) -> None:
         while not self.interrupted:
-            if done() or (left_s := deadline_s - time.monotonic()) <= 0:
+            if done() or (left_s := deadline_s - self._awake_s()) <= 0:
                 return
             self._pump(min(left_s, _POLL_S))
         raise KeyboardInterrupt
+
+    def _awake_s(self) -> float:
+        """A clock that leaves out the controller's own stalls, so they count against no node."""
+        now_s = time.monotonic()
+        if (gap_s := now_s - self._checked_s) > _STALL_S:
+            self._stalled_s += gap_s
+            self._checked_s = now_s
+            self._roll.excuse(gap_s)
+        return now_s - self._stalled_s
 
     def _keep(self) -> None:
         """Leases must not run out while the caller solves, stores or plots."""
@@ -192,18 +223,22 @@ class Fleet:
 
     def _pump(self, wait_s: float) -> None:
         for owner, route, frame in self._listener.receive(wait_s):
+            self._awake_s()
             try:
                 message = m.from_agent(frame)
-            except m.OtherVersion as other:
-                self._roll.other_version(owner, route, other.version)
             except m.Malformed as error:
-                self._drop(owner, str(error))
+                # An agent that has been heard on this connection speaks our version.
+                member = self._roll.members.get(owner)
+                if isinstance(error, m.OtherVersion) and not (member and member.route == route):
+                    self._roll.other_version(owner, route, error.version)
+                else:
+                    self._drop(owner, str(error))
             else:
                 if isinstance(message, m.Reply):
                     self._take(owner, message)
                 elif not self._closing.is_set():
                     self._roll.beat(owner, route, message, time.monotonic())
-        now_s = time.monotonic()
+        now_s = self._awake_s() + self._stalled_s
         if now_s > self._checked_s + _POLL_S:
             self._checked_s = now_s
             self._roll.check_silence(now_s)
@@ -213,13 +248,13 @@ class Fleet:
         member = self._roll.members.get(name)
         if member is None or (reply.session, reply.serial) != (member.session, member.serial):
             return  # the answer to an order that was given up
-        if self._pending.get(name) == reply.serial and member.state != "opening":
+        if member.state == "opening":
+            self._roll.opened(name, reply.result, time.monotonic())
+        elif self._pending.get(name) == reply.serial:
             if isinstance(reply.result, m.Started):
                 self._started.add(name)
             else:
                 self._results[name] = reply.result
-        elif member.state == "opening":
-            self._roll.opened(name, reply.result, time.monotonic())
 
     def _drop(self, owner: str, why: str) -> None:
         self._drops += 1
@@ -227,6 +262,7 @@ class Fleet:
             _log.warning("%s: dropped a malformed message (%d so far): %s", owner, self._drops, why)
 
     def _flush(self) -> None:
-        for route, message in self._roll.outbox:
-            self._listener.send(route, m.encode(message))
-        self._roll.outbox.clear()
+        outbox, self._roll.outbox = self._roll.outbox, []
+        for route, message in outbox:
+            if not self._listener.send(route, m.encode(message)):
+                self._roll.hang_up(route, time.monotonic())

@@ -1,7 +1,7 @@
 """One run: waits for the fleet, plays each round, and carries on through the loss of a relay."""
 
 import time
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 
 from nodes.errors import RunError
@@ -17,17 +17,22 @@ from testbed.scenario.schema import Scenario
 _LOOK_S = 0.1
 _LAB_RECOVERY_S = 600.0
 _LOOPBACK_RECOVERY_S = 10.0
+# How long the rounds wait for the radio of a returning node to open.
+_OPENING_S = 30.0
 _MAX_REPEATS = 20
 # So many rounds in a row without a sounding, for a fault of a radio, end the run.
 _MAX_UNSOUNDED = 20
 
 
-def gather(fleet: Fleet, timeout_s: float, observer: Observer) -> dict[str, Member]:
+def gather(
+    fleet: Fleet, timeout_s: float, observer: Observer, each_look: Callable[[], None] = lambda: None
+) -> dict[str, Member]:
     """Wait until every node is ready or has refused, or the time is up."""
     deadline_s = time.monotonic() + timeout_s
     while True:
         members = fleet.muster()
         observer.mustered(members)
+        each_look()
         settled = all(member.state == "ready" or member.refused for member in members.values())
         if settled or time.monotonic() > deadline_s:
             return members
@@ -43,29 +48,25 @@ class Controller:
         known: Mapping[str, NodeCalibration] | None = None,
         *,
         keep_samples: bool = False,
+        under_way: bool = False,
     ) -> None:
-        """`known` is the calibration of the last round, when a run is resumed."""
+        """`known` is the calibration of the last round, when a run is resumed.
+
+        A new run needs every node. One that is `under_way` goes on without those it can spare.
+        """
         self._fleet, self._scenario, self._observer = fleet, scenario, observer
         self._known = {node.name: NodeCalibration() for node in scenario.roster} | dict(known or {})
-        self._keep_samples = keep_samples
+        self._keep_samples, self._under_way = keep_samples, under_way
         self._lost: set[str] = set()
         self._index: int | None = None
         self._remarks: set[tuple[str, str | None]] = set()
 
     def run(self, plans: Iterable[RoundPlan]) -> None:
         """Raises RunError with the cause when the run cannot go on."""
-        timeout_s = self._scenario.control.start_timeout_s
-        members = gather(self._fleet, timeout_s, self._observer)
-        self._report_changes()
-        if missing := [name for name, member in members.items() if member.state != "ready"]:
-            advice = (
-                "Mend that, and start again."
-                if all(members[name].refused for name in missing)
-                else f"Start their agents within control.start_timeout_s, which is {timeout_s:g} s."
-            )
-            raise RunError(f"These nodes are not ready:{_problems(members, missing)}\n{advice}")
         unsounded = 0
         for plan in plans:
+            if self._index is None:
+                self._start(plan)
             self._index = plan.index
             record = self._play(plan)
             failure = record.measurements[0].failure
@@ -74,6 +75,20 @@ class Controller:
             if failure and unsounded >= _MAX_UNSOUNDED:
                 raise RunError(f"{unsounded} rounds in a row had no sounding. {failure.reason}")
         self._report_changes()
+
+    def _start(self, plan: RoundPlan) -> None:
+        timeout_s = self._scenario.control.start_timeout_s
+        members = gather(self._fleet, timeout_s, self._observer, self._report_changes)
+        missing = [name for name, member in members.items() if member.state != "ready"]
+        if missing and (not self._under_way or self._lacking(plan, members.keys() - missing)):
+            advice = (
+                "Mend that, and start again."
+                if all(members[name].refused for name in missing)
+                else f"Start their agents within control.start_timeout_s, which is {timeout_s:g} s."
+            )
+            raise RunError(f"These nodes are not ready:{_problems(members, missing)}\n{advice}")
+        for name in missing:
+            self._lose(name, members[name].problem)
 
     def _play(self, plan: RoundPlan) -> Round:
         spoilers: set[str] = set()
@@ -97,6 +112,7 @@ class Controller:
             self._observer.starting(actual)
             try:
                 record = playing.play()
+                self._check_undisturbed(record, members)
             except NodesLost as lost:
                 spoilers |= lost.names
                 self._report_changes()
@@ -111,9 +127,21 @@ class Controller:
             self._observer.finished(record, playing.captures)
             return record
         raise RunError(
-            f"Round {plan.index} was spoiled {_MAX_REPEATS} times, by {', '.join(sorted(spoilers))}. "
-            "Check them with `relaybeam doctor`."
+            f"Round {plan.index} was spoiled {_MAX_REPEATS} times, by "
+            f"{', '.join(sorted(spoilers))}. Check them with `relaybeam doctor`."
         )
+
+    def _check_undisturbed(self, record: Round, before: Mapping[str, Member]) -> None:
+        """A node that wakes from a hang finishes its old job first, in the middle of another."""
+        if any(each.failure and each.failure.kind == "late" for each in record.measurements):
+            woken = {
+                name: "it woke during the round"
+                for name, member in self._fleet.muster().items()
+                if before[name].state == "absent" != member.state
+                and before[name].boot == member.boot
+            }
+            if woken:
+                raise NodesLost(woken)
 
     def _essential(self) -> tuple[str, ...]:
         return self._scenario.names("source")[0], *self._scenario.names("destination")
@@ -130,18 +158,25 @@ class Controller:
         timeout_s = self._scenario.control.recovery_timeout_s or (
             _LAB_RECOVERY_S if self._scenario.is_lab else _LOOPBACK_RECOVERY_S
         )
-        deadline_s, told = time.monotonic() + timeout_s, False
+        start_s, told = time.monotonic(), False
+        self._fleet.idle(0)
         while True:
             members = self._fleet.muster()
             self._report_changes()
             self._observer.mustered(members)
             lacking = self._lacking(plan, [n for n, m in members.items() if m.state == "ready"])
-            if not lacking:
+            now_s = time.monotonic()
+            opening = any(
+                now_s < min(member.since_s, start_s) + _OPENING_S
+                for member in members.values()
+                if member.state == "opening"
+            )
+            if not lacking and not opening:
                 return members
-            if not told:
+            if lacking and not told:
                 told = True
                 self._event("waiting", None, f"Waiting {timeout_s:g} s for {', '.join(lacking)}.")
-            if time.monotonic() > deadline_s:
+            if lacking and now_s > start_s + timeout_s:
                 raise RunError(
                     f"The run cannot go on without these nodes, which stayed away for "
                     f"{timeout_s:g} s (control.recovery_timeout_s):{_problems(members, lacking)}\n"
@@ -152,15 +187,18 @@ class Controller:
     def _report_changes(self) -> None:
         for kind, node, text in self._fleet.changes():
             if kind == "lost":
-                self._lost.add(node)
-                # It will have been tuned anew, and may be another radio.
-                self._known[node] = NodeCalibration()
-                self._event("lost", node, f"{node} is lost: {text.rstrip('.')}.")
+                self._lose(node, text)
             elif kind == "refused":
                 self._event("refused", node, f"An agent was refused: {text}.")
             elif node in self._lost:
                 self._lost.remove(node)
                 self._event("returned", node, f"{node} is back, and is calibrated anew.")
+
+    def _lose(self, node: str, why: str) -> None:
+        self._lost.add(node)
+        # It will have been tuned anew, and may be another radio.
+        self._known[node] = NodeCalibration()
+        self._event("lost", node, f"{node} is lost: {why.rstrip('.')}.")
 
     def _event(self, kind: str, node: str | None, text: str) -> None:
         self._observer.happened(
