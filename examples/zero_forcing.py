@@ -4,16 +4,13 @@ relaybeam study snr --scenario examples/zero_forcing.toml
 relaybeam run examples/zero_forcing.toml
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from relaybeam import Network
+from relaybeam import Network
 
 
-def gains(network: "Network") -> NDArray[np.complex128]:
+def gains(network: Network) -> NDArray[np.complex128]:
     """One complex gain for each relay. A gain of zero switches the relay off."""
     # Relay m transmits |u_m|² when its gain is u_m / rms[m].
     rms = np.sqrt(np.abs(network.F) ** 2 @ network.powers + 1)
