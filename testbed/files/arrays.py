@@ -2,10 +2,13 @@
 
 import math
 import re
+import struct
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +22,11 @@ MAX_VALUES = 2**25  # in one array: 512 MiB of complex numbers
 
 Arrays = list[NDArray[Any]]
 
-_MATLAB_NUMBERS = re.compile(r"double|single|sparse|u?int\d+")
+_MATLAB_NUMBERS = re.compile(r"double|single|u?int\d+")
+# Codes of MATLAB's format 5: the types of numbers, a compressed variable, and the complex flag.
+_MI_NUMBERS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13}
+_MI_COMPRESSED = 15
+_COMPLEX_FLAG = 0x800
 _OCTAVE_NUMBERS = re.compile(r"(global )?(float |u?int\d+ )?(complex )?(scalar|matrix)")
 _OCTAVE_VARIABLE = re.compile(r"^[#%] name: (.*)\n((?:[#%] .*\n)*)", re.MULTILINE)
 
@@ -56,9 +63,43 @@ def read_mat(path: Path, names: Sequence[str]) -> Arrays:
         for name in found:
             shape, kind = listed[name]
             _check(path, name, shape, bool(_MATLAB_NUMBERS.fullmatch(kind)), f"{kind} values")
+        _check_tags(path, found)
         loaded: dict[str, Any] = scipy.io.loadmat(str(path), variable_names=found)
-        values = [loaded[name] for name in found]
-        return [x if isinstance(x, np.ndarray) else x.toarray() for x in values]
+        return [loaded[name] for name in found]
+
+
+def _check_tags(path: Path, names: Sequence[str]) -> None:
+    """scipy indexes a C table with each type code unchecked, so one bad byte would crash it."""
+    raw = memoryview(path.read_bytes())
+    if 0 in raw[:4]:  # format 4, which it reads in Python
+        return
+    order = "<" if raw[126:128] == b"IM" else ">"
+    for code, variable in _elements(raw[128:], order, padding=1):
+        packed = variable if code == _MI_COMPRESSED else None
+        if packed is not None:
+            variable = memoryview(zlib.decompressobj().decompress(packed, 4096))[8:]
+        head = list(islice(_elements(variable, order), 3))
+        if len(head) < 3 or (name := bytes(head[2][1]).decode("latin-1")) not in names:
+            continue
+        if packed is not None:
+            unpacked = zlib.decompressobj().decompress(packed, 16 * MAX_VALUES + 4096)
+            variable = memoryview(unpacked)[8:]
+        parts = 2 if struct.unpack_from(f"{order}I", head[0][1])[0] & _COMPLEX_FLAG else 1
+        codes = [code for code, _ in islice(_elements(variable, order), 3, 6)]
+        if len(codes) != parts or not _MI_NUMBERS.issuperset(codes):
+            raise ValueError(f"{name} is not laid out as an array of numbers")
+
+
+def _elements(data: memoryview, order: str, padding: int = 8) -> Iterator[tuple[int, memoryview]]:
+    position = 0
+    while position + 8 <= len(data):
+        code, size = struct.unpack_from(f"{order}II", data, position)
+        if code >> 16:  # up to four bytes are stored inside their tag
+            yield code & 0xFFFF, data[position + 4 : position + 4 + (code >> 16)]
+            size = 0
+        else:
+            yield code, data[position + 8 : position + 8 + size]
+        position += 8 + size + -size % padding
 
 
 def read_octave_text(path: Path, text: str, names: Sequence[str]) -> Arrays:
@@ -119,7 +160,7 @@ def _find(path: Path, names: Sequence[str], listed: Iterable[str], fix: str) -> 
 def _check(path: Path, name: str, shape: Sequence[int], numeric: bool, kind: str) -> None:
     if not numeric:
         raise InputError(
-            f"{path}: {name} holds {kind}, not numbers. Save it as a plain real or complex array."
+            f"{path}: {name} holds {kind}, not plain numbers. Save it as a full real or complex array."
         )
     if math.prod(map(int, shape)) > MAX_VALUES:
         raise InputError(

@@ -89,7 +89,8 @@ def _find_header(path: Path, lines: list[str]) -> _Header:
 def _rows(path: Path, lines: list[str], header: _Header) -> Iterator[tuple[int, dict[str, str]]]:
     columns = {name: header.names.index(name) for name in _COLUMNS if name in header.names}
     width = max(index for index, name in enumerate(header.names) if name) + 1
-    reader = csv.reader(lines[header.line :], delimiter=header.separator, skipinitialspace=True)
+    body = (f"{line}\n" for line in lines[header.line :])
+    reader = csv.reader(body, delimiter=header.separator, skipinitialspace=True)
     try:
         for row in reader:
             line = header.line + reader.line_num

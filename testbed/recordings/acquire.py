@@ -22,29 +22,27 @@ _LAG_WORK = 2**26
 _SHORTLIST_WORK = 2**23
 _MAX_BLOCKS = 128
 _MIN_OVERLAP = 0.3
-# ln(1 / the chance of a false find in one recording), with a margin for cells between the grid's.
-_SURENESS = 14.0
+# ln(1 / the chance of a false find in one recording), with a margin as the blocks are not ideal.
+_SURENESS = 18.0
 
 
 def flatten(capture: Samples) -> Samples:
     """Level the spectrum and then the envelope, so that spurs and bursts cannot hide a signal."""
-    if capture.size < 8 * _WHITENING_BINS:
-        flat = capture
-    else:
-        whole = capture[: capture.size - capture.size % _WHITENING_BINS].reshape(
-            -1, _WHITENING_BINS
-        )
-        window = signal.get_window("blackmanharris", _WHITENING_BINS).astype(np.float32)
-        density = np.mean(np.abs(fft.fft(whole * window)) ** 2, axis=0)
-        gain = fft.fftshift(1 / np.sqrt(density + 1e-9 * density.max() + 1e-30))
-        size = _WHITENING_BINS * fft.next_fast_len(-(-capture.size // _WHITENING_BINS))
-        gains = np.roll(np.repeat(gain, size // _WHITENING_BINS), -size // (2 * _WHITENING_BINS))
-        spectrum = fft.fft(capture, size) * fft.ifftshift(gains)
-        flat = fft.ifft(spectrum)[: capture.size].astype(np.complex64, copy=False)
+    flat = _whitened(capture) if capture.size >= 8 * _WHITENING_BINS else capture
     power = ndimage.uniform_filter1d(np.abs(flat) ** 2, _LEVELLING_SAMPLES)
     floor = max(float(np.median(power)), 1e-4 * float(power.max()), 1e-30)
     levelled: Samples = flat / np.sqrt(np.maximum(power, floor))
     return levelled
+
+
+def _whitened(capture: Samples) -> Samples:
+    pieces = capture[: capture.size - capture.size % _WHITENING_BINS].reshape(-1, _WHITENING_BINS)
+    window = signal.get_window("blackmanharris", _WHITENING_BINS).astype(np.float32)
+    density = np.mean(np.abs(fft.fft(pieces * window)) ** 2, axis=0)
+    # The floor keeps a filter's empty stopband from being raised to the signal's level.
+    floor = 1e-4 * np.quantile(density, 0.9) + 1e-9 * density.max() + 1e-30
+    taps = fft.fftshift(fft.ifft(1 / np.sqrt(density + floor))) * window
+    return np.asarray(signal.oaconvolve(capture, taps[1:], mode="same"), np.complex64)
 
 
 def locate(flat: Samples, template: Samples) -> Peak:
@@ -129,11 +127,17 @@ def block_gains(
     if not running[-1] > 0:
         return np.zeros(1, np.complex128), np.ones(1)
     busy = np.count_nonzero(power > 0.01 * running[-1] / power.size)
-    blocks = int(np.clip(busy / (2 * _correlation_samples(waveform)), 4, _MAX_BLOCKS))
+    blocks = int(np.clip(busy / (2 * _correlation_samples(waveform[:period])), 4, _MAX_BLOCKS))
     starts = np.unique(np.searchsorted(running, np.arange(blocks) * running[-1] / blocks, "right"))
     energies = np.add.reduceat(power, starts)
     sums = np.add.reduceat(product, starts, dtype=np.complex128)
     return np.asarray(sums / energies, np.complex128), energies
+
+
+def without_tone(waveform: Samples, of: Samples) -> Samples:
+    """The waveform, less what it has at the frequency of the strongest tone in `of`."""
+    line = tone(_best_frequency(of, np.ones_like(of), 0).frequency, of.size)
+    return waveform - line * np.complex64(np.vdot(line, waveform) / line.size)
 
 
 def is_present(capture: Samples, template: Samples, peak: Peak, period: int, cells: int) -> bool:
@@ -146,8 +150,8 @@ def is_present(capture: Samples, template: Samples, peak: Peak, period: int, cel
     together first, because a spur also matches every period alike.
     """
     span, part = overlap(capture.size, template, peak.delay)
-    # The template's mean is a tone, which any spur would match.
-    waveform = (part - part.mean()) * tone(peak.frequency, part.size)
+    # Framing and a mean put lines into a waveform's spectrum, and a spur would match any of them.
+    waveform = without_tone((part - part.mean()) * tone(peak.frequency, part.size), capture[span])
     gains, energies = block_gains(capture[span], waveform, period)
     total = float(energies @ np.abs(gains) ** 2)
     if not total > 0:

@@ -71,8 +71,11 @@ def measure(
 ) -> Measured:
     """Fit one delay, frequency offset and gain. `clipped` is the share of samples at full scale."""
     capture, reference = _normalised(capture, "recording"), _normalised(reference, "reference")
-    if np.std(reference) < 1e-4:
-        raise InputError("The reference is constant. Give the waveform that was sent.")
+    if np.var(acquire.without_tone(reference, reference)) <= 0.01 * np.mean(np.abs(reference) ** 2):
+        raise InputError(
+            "The reference is silent or a plain tone, which has no delay and looks like any spur. "
+            "Give a modulated waveform."
+        )
     capture -= capture.mean(dtype=np.complex128)
     track, looped = _fit(capture, reference)
     blocked = without_own_mean(capture, track)

@@ -17,7 +17,8 @@ _TABLE = re.compile(r"\s*(\[\[?)([\w\s.\"'-]+)\]\]?\s*(#.*)?")
 _ASSIGNMENT = re.compile(r"\s*([\w\"'-][\w\s.\"'-]*)=")
 _SYNTAX_HINTS = {
     r"[“”„‘’]": 'Use straight quotation marks: ".',
-    r"[\u2212\u2013\u00a0\u200b\ufffd]": "Retype the line: a character in it only looks plain.",
+    text.UNREADABLE: "Save the file as UTF-8.",
+    r"[\u2212\u2013\u00a0\u200b]": "Retype the line: a character in it only looks plain.",
     r'=\s*"[^"]*\\': "Write a path with forward slashes, or between 'single quotes'.",
     r"=\s*[+-]?\d+,\d": "Write a decimal point, and put a list in [brackets].",
     r"=\s*(True|False|TRUE|FALSE|yes|no|on|off)\b": "Write true or false, in lower case.",
