@@ -23,6 +23,8 @@ from testbed.scenario.schema import Scenario
 Cause = Literal["drift", "estimation", "clipping", "unexplained"]
 # A smaller gap gets no cause, however sure it is.
 LEAST_GAP_DB = 0.5
+# Every sounding has some error. Up to this much, rms, is no cause for remark.
+_ORDINARY_ERROR_DB = 0.2
 _DRAWS = 512
 _IMPLAUSIBLE_SIGMAS = 6
 
@@ -103,9 +105,8 @@ class Accountant:
         sigma_db = (high_db - low_db) / 3.92 if math.isfinite(high_db - low_db) else 0.0
         scatter = sigma_db * _normal(1, 1)[:, 0]
         rest_db = gap_db - drift_db - clipping_db
-        estimation_db = _share(
-            rest_db, _misjudged_db(network, estimate, gains) - now_db, wandered + scatter
-        )
+        misjudged = _misjudged_db(network, estimate, gains) - now_db
+        estimation_db = _share(rest_db, misjudged, wandered + scatter)
         parts: dict[Cause, float] = {
             "drift": drift_db,
             "estimation": estimation_db,
@@ -113,14 +114,8 @@ class Accountant:
             "unexplained": rest_db - estimation_db,
         }
 
-        normal = most_wandered + scatter
-        # A drift that the soundings show is evidence of its own, so the gap needs less.
-        least_db, most_db = _range(normal, 0.05 if abs(drift_db) >= LEAST_GAP_DB else 0)
-        cause = node = None
-        if abs(gap_db) >= LEAST_GAP_DB and not least_db <= gap_db <= most_db:
-            # Wander and the measurement's own error are in the rest, and are no cause.
-            beyond = parts["unexplained"] - np.clip(parts["unexplained"], *_range(normal, 0.025))
-            cause = leading(parts | {"unexplained": float(beyond)}, gap_db)
+        ordinary = misjudged * min(1.0, _ORDINARY_ERROR_DB / max(_rms(misjudged), 1e-12))
+        cause, node = _cause(parts, most_wandered + scatter + ordinary), None
         if cause == "drift":
             alone = [_db(*arrivals(network, _drifted(sent, [drift]))) for drift in drifts]
             chief = drifts[int(np.argmax(np.sign(gap_db) * np.array(alone)))]
@@ -167,6 +162,18 @@ class Accountant:
         )
 
 
+def _cause(parts: dict[Cause, float], normal: Real) -> Cause | None:
+    """The leading part, if the gap lies outside the draws of what is `normal`."""
+    gap_db = sum(parts.values())
+    # A drift that the soundings show is evidence of its own, so the gap needs less.
+    least_db, most_db = _range(normal, 0.05 if abs(parts["drift"]) >= LEAST_GAP_DB else 0)
+    if abs(gap_db) < LEAST_GAP_DB or least_db <= gap_db <= most_db:
+        return None
+    # Wander and the measurement's own error are in the rest, and are no cause.
+    beyond_db = parts["unexplained"] - np.clip(parts["unexplained"], *_range(normal, 0.1))
+    return leading(parts | {"unexplained": float(beyond_db)}, gap_db)
+
+
 def leading(parts: dict[Cause, float], gap_db: float) -> Cause:
     """The part that goes furthest in the gap's direction."""
     return max(parts, key=lambda cause: parts[cause] * math.copysign(1, gap_db))
@@ -201,6 +208,10 @@ def _share(rest_db: float, own: Real, others: Real) -> float:
         return usual_db
     low_db, high_db = _range(own, 0.005)
     return min(max(usual_db + surprise_db * spread / total, low_db), high_db)
+
+
+def _rms(draws: Real) -> float:
+    return math.sqrt(draws @ draws / len(draws))
 
 
 def _range(draws: Real, tail: float) -> tuple[float, float]:

@@ -36,7 +36,7 @@ def paired_document(first: Run, second: Run) -> bytes:
         {
             "status": min(first.status, second.status, key=_WORST_FIRST.index),
             "runs": [
-                {"run_id": run.run_id, "status": run.status, "simulated": not run.scenario.is_lab}
+                {"run_id": run.run_id, "status": run.status, "simulated": run.simulated}
                 for run in (first, second)
             ],
             "rows": rows,

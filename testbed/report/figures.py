@@ -70,7 +70,7 @@ def plots(run: Run, rows: Sequence[Row], summary: Summary) -> Iterator[Plot]:
     """Those that the run has data for, in the report's order."""
     series = series_of(rows, summary)
     if summary.valid:
-        yield _sweep(series, summary) if len(summary.points) > 1 else _means(series, summary)
+        yield _sweep(series, summary) if summary.points[0].point else _means(series, summary)
         yield _against_predicted(series)
     if rows:
         yield _over_time(series)
@@ -91,7 +91,7 @@ def _means(series: Sequence[Series], summary: Summary) -> Plot:
         for mean, shift, marker in ((result.predicted, -0.25, "v"), (result.ideal, 0.25, "^")):
             axes.plot(_bars([mean])[0], [y + shift], marker, color=_GREY, mfc="white", ms=5)
     handles = [_key("measured, 95% interval", "o", "-"), _key("predicted", "v", mfc="white")]
-    if summary.simulated:
+    if not summary.lab:
         handles.append(_key("ideal", "^", mfc="white"))
     if (bound := summary.points[0].model_bound) is not None:
         handles.append(
@@ -116,16 +116,16 @@ def _sweep(series: Sequence[Series], summary: Summary) -> Plot:
     shown = list(panels.items())[:_MOST_PANELS]
     figure, grid = _grid(len(shown), 2, 4.2 if len(shown) == 1 else 3.0)
     for axes, (title, here) in zip(grid, shown, strict=True):
-        _curves(axes, series, here, key, summary.simulated)
+        _curves(axes, series, here, key, not summary.lab)
         axes.set_title(_label(title, 48), fontsize="medium")
-    model = "ideal" if summary.simulated else "predicted"
+    model = "predicted" if summary.lab else "ideal"
     handles = _keys(series, lines=True)
     if any(point.model_bound for point in points):
         handles.append(_key(f"{BOUND} (model)", "", "--", color="black"))
     _legend(figure, [*handles, _key("marks: measured", "o"), _key(f"lines: {model}", "", "-")])
     caption = (
         f"Marks are measured means with 95% intervals. Lines are the {model} SINR on the same "
-        "valid rounds. The tables count the failures at each point."
+        "valid rounds."
     )
     if len(panels) > len(shown):
         caption += f" Only the first {len(shown)} of {len(panels)} panels are drawn."
@@ -145,13 +145,21 @@ def _curves(
         x = np.array([point.point[key] for point in points], dtype=float)
         if len(x) <= 11:
             axes.set_xticks(x)
+    failed = np.zeros(len(points), dtype=int)
     for one in series:
         results = [next(r for r in one.results if r.point == point.point) for point in points]
+        failed += [result.failed for result in results]
         model, _ = _bars([result.ideal if ideal else result.predicted for result in results])
         axes.plot(x, model, color=one.style.color, linestyle=one.style.linestyle, lw=1.1)
         middle, error = _bars([result.measured for result in results])
         axes.errorbar(x, middle, error, capsize=2, elinewidth=0.7, **_marks(one.style))
     axes.plot(x, _bars([point.model_bound for point in points])[0], "--", color="black", lw=1.1)
+    # A point at which everything failed keeps its place on the axis.
+    axes.update_datalim(np.column_stack([x, x]), updatey=False)
+    edge = axes.get_xaxis_transform()
+    for place, count in zip(x[failed > 0], failed[failed > 0], strict=True):
+        axes.text(place, 0.99, f"{count}\nfailed", transform=edge, ha="center", va="top", size=7)
+    axes.margins(0.07, 0.12 if failed.any() else 0.05)
     axes.set(xlabel=_AXIS_LABELS.get(key, plain(key)), ylabel="Mean SINR (dB)")
 
 
@@ -305,8 +313,8 @@ def _bit_errors(series: Sequence[Series]) -> Plot:
     axes.set(xlabel="Measured SINR (dB)", ylabel="Bit error ratio")
     _legend(figure, [*_keys(series), line])
     caption = (
-        f"{sum(not row.ber for row in valid)} of {len(valid)} valid bursts had no bit error, and "
-        "are not drawn. QPSK interferers are not Gaussian, so marks may lie off the line."
+        f"{sum(not row.ber for row in valid)} of {len(valid)} valid bursts are not drawn, "
+        "having no bit error. QPSK interferers are not Gaussian, so marks may lie off the line."
     )
     return Plot("ber", "Bit errors", caption + _thin(series), figure)
 

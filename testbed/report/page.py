@@ -125,15 +125,14 @@ def _events(run: Run) -> Table:
 def _facts(run: Run) -> dict[str, str]:
     scenario = run.scenario
     network, radio = scenario.network, scenario.radio
+    levels: dict[str, tuple[object, ...]] = {"total_power_dbw": (network.total_power_dbw,)}
+    if not scenario.is_lab and run.replay_of is None:
+        levels = {"snr_db": (network.snr_db,), "inr_db": (network.inr_db,)} | levels
+    levels |= {key: swept for key, swept in msgspec.structs.asdict(scenario.sweep).items() if swept}
     facts = {
-        "Network": f"{len(scenario.names('source'))} sources, {len(scenario.names('relay'))} "
-        f"relays, total relay power {network.total_power_dbw:g} dBW",
-        "Levels": ""
-        if scenario.is_lab or run.replay_of
-        else f"SNR {network.snr_db:g} dB, INR {network.inr_db:g} dB",
-        "Swept instead": ", ".join(
-            key for key, values in msgspec.structs.asdict(scenario.sweep).items() if values
-        ),
+        "Sources": ", ".join(scenario.names("source")) + " (the first is wanted)",
+        "Relays": ", ".join(scenario.names("relay")),
+        **{key: ", ".join(map(_setting, values)) for key, values in levels.items()},
         "Carrier": f"{radio.carrier_hz / 1e6:g} MHz" if radio.carrier_hz else "",
         "Sample rate": f"{radio.sample_rate_hz / 1e6:g} MS/s",
         "Forward delay": f"{scenario.loop.forward_delay_s * 1e3:g} ms",
@@ -145,6 +144,10 @@ def _facts(run: Run) -> dict[str, str]:
         "Replay of": run.replay_of or "",
     }
     return {name: text for name, text in facts.items() if text}
+
+
+def _setting(value: object) -> str:
+    return "+".join(value) if isinstance(value, tuple) else f"{value:g}"
 
 
 def _radios(run: Run) -> Table:

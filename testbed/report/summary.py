@@ -98,6 +98,7 @@ class Summary(Struct, frozen=True, kw_only=True):
     run_id: str
     replay_of: str | None
     simulated: bool
+    lab: bool  # its powers are measured, and it has no ideal SINR
     relays: tuple[str, ...]
     rounds: int
     rechecked_rounds: int
@@ -137,7 +138,9 @@ def analyse(run: Run) -> tuple[list[Row], Summary]:
         for entry in _entries(record, accountant, SINGLE in scenario.algorithms):
             rows.append(entry.row)
             entries[key, entry.row.algorithm].append(entry)
-        bound_db = None if BOUND in scenario.algorithms else _model_db(BOUND, record)
+        # Where nothing could be measured, the sounding may be noise, and so would its bound be.
+        heard = any(measurement.reception for measurement in record.measurements)
+        bound_db = _model_db(BOUND, record) if heard and BOUND not in scenario.algorithms else None
         conditions[key].append((record.powers if record.soundings else None, bound_db))
         rechecked += bool(record.soundings and record.recheck)
     results = tuple(_result(found, len(relays)) for found in entries.values())
@@ -145,7 +148,8 @@ def analyse(run: Run) -> tuple[list[Row], Summary]:
     return rows, Summary(
         run_id=run.run_id,
         replay_of=run.replay_of,
-        simulated=not scenario.is_lab,
+        simulated=run.simulated,
+        lab=scenario.is_lab,
         relays=relays,
         rounds=run.rounds_done,
         rechecked_rounds=rechecked,
@@ -262,7 +266,8 @@ def _mean_account(entries: Sequence[_Entry], gap: Mean | None) -> MeanAccount:
         low_db, high_db = gap.ci95_db or (-math.inf, math.inf)
         # A few large gaps have a wide interval, but each was judged on its own.
         sure = not low_db <= expected_db <= high_db or 4 * blamed.total() >= len(accounts)
-        if sure and abs(excess_db) >= LEAST_GAP_DB:
+        # Wander's expected loss is itself an estimate.
+        if sure and abs(excess_db) >= LEAST_GAP_DB + abs(expected_db) / 2:
             cause = leading(parts | {"unexplained": parts["unexplained"] - expected_db}, excess_db)
     node = next((blame.node for blame in causes if blame.cause == cause), None)
     return MeanAccount(

@@ -1,6 +1,6 @@
 """A summary as tables and sentences of plain text, which the terminal and the page both show."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
@@ -40,12 +40,18 @@ def origin(run: Run) -> str:
         elif sim.channels is not None:
             channels = f"channels from {PurePath(sim.channels).name}"
         return f"Simulated: {sim.radios} radios, {channels}. Nothing was on the air."
-    kinds = Counter(
-        f"driver {info.driver}, hardware {info.hardware}" for info in run.nodes.values()
-    )
-    if not kinds:
+    hardware = defaultdict(list)
+    for info in run.nodes.values():
+        hardware[info.driver].append(info.hardware)
+    if not hardware:
         return "Lab scenario. No node reported a radio."
-    return f"Lab scenario. The nodes reported: {'; '.join(f'{n} × {k}' for k, n in kinds.items())}."
+    drivers = "; ".join(
+        f"{len(kinds)} × driver {driver} ({', '.join(sorted(set(kinds))[:_MOST_NAMED])}"
+        f"{', …' if len(set(kinds)) > _MOST_NAMED else ''})"
+        for driver, kinds in hardware.items()
+    )
+    opening = "Simulated radios in a lab scenario" if run.simulated else "Lab scenario"
+    return f"{opening}. The nodes reported {drivers}."
 
 
 def state(run: Run, summary: Summary) -> str:
@@ -66,7 +72,7 @@ def point_value(value: float | str) -> str:
 
 def sinr_table(summary: Summary) -> Table:
     # A lab has no truth, so no ideal.
-    keep = slice(None) if summary.simulated else slice(-2)
+    keep = slice(-2) if summary.lab else slice(None)
 
     def line(result: Result) -> list[str]:
         return [
@@ -86,7 +92,7 @@ def sinr_table(summary: Summary) -> Table:
 
     notes = ["Means of dB values over the valid rounds, ± the 95% interval of the mean."]
     if any(point.model_bound for point in summary.points):
-        notes.append(f"{BOUND} was not run: its bound is the model's, on every estimated channel.")
+        notes.append(f"{BOUND} was not run: its bound is the model's, on the estimated channels.")
     if any(result.biased_up for result in summary.results):
         notes.append(
             "* Biased upwards: weaker bursts failed and are not in this mean. "
@@ -101,7 +107,7 @@ def sinr_table(summary: Summary) -> Table:
 
 
 def gain_table(summary: Summary) -> Table:
-    keep = slice(None) if summary.simulated else slice(-1)
+    keep = slice(-1) if summary.lab else slice(None)
 
     def line(result: Result) -> list[str]:
         means = (
@@ -223,7 +229,7 @@ def _account_notes(summary: Summary) -> list[str]:
 
 def _heading(summary: Summary, point: Conditions) -> str:
     parts = [point_label(point.point)] if point.point else []
-    if not summary.simulated and point.snr is not None:
+    if summary.lab and point.snr is not None:
         parts.append(f"measured SNR {point.snr.mean_db:.1f} dB")
         if levels := [f"{inr.mean_db:.1f}" if inr else _NONE for inr in point.inr]:
             parts.append(f"INR {', '.join(levels)} dB")

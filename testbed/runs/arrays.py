@@ -90,7 +90,7 @@ def load_run(folder: str | os.PathLike[str]) -> RunArrays:
         array.flags.writeable = False
     return RunArrays(
         status=run.status,
-        simulated=not scenario.is_lab,
+        simulated=run.simulated,
         algorithms=scenario.algorithms,
         relays=relays,
         sources=sources,

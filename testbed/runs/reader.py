@@ -50,6 +50,12 @@ class Run:
     def rounds_done(self) -> int:
         return len(self.indices)
 
+    @property
+    def simulated(self) -> bool:
+        """Loopback, or a lab that was rehearsed with radios that say they are simulated."""
+        drivers = {info.driver for info in self.nodes.values()}
+        return not self.scenario.is_lab or "simulated" in drivers
+
     def round(self, index: int) -> Round:
         """One committed round, by its index."""
         (record,) = replace(self, indices=(index,)).rounds()

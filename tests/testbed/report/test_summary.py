@@ -167,3 +167,9 @@ def test_a_lab_run_shows_measured_levels_and_only_what_its_nodes_reported(tmp_pa
         assert phrase in text
     for phrase in ("ideal", "Simulated", "on the air", "\x1b"):
         assert phrase not in text
+
+    writer = RunWriter.resume(writer.folder)
+    writer.describe_node("sink", replace(info, driver="simulated"))
+    writer.close("complete")
+    print_summary(open_run(writer.folder))
+    assert "Simulated radios in a lab scenario" in capsys.readouterr().out

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 
 from nodes.errors import InputError
 from nodes.radio import RadioInfo, RadioSettings
+from testbed.beamforming.model import Network, sinr_db
 from testbed.runs.locks import controller_is_alive
 from testbed.runs.records import Event, Failure
 from testbed.runs.store import RunWriter, check_new_folder, open_run
@@ -294,3 +295,19 @@ def test_a_missing_or_cut_store_is_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(InputError, match=r"run\.sqlite"):
             list(open_run(tmp_path / "run").rounds())
+
+
+def test_a_run_of_the_first_format_opens_whole_and_answers_the_manuals_query(tmp_path):
+    query = (ROOT / "docs/run-format.md").read_text().split("```sql")[1].split("```")[0]
+    with closing(sqlite3.connect(tmp_path / "run.sqlite")) as db:
+        db.executescript(Path(__file__).with_name("format-1.sql").read_text())
+        assert db.execute(query).fetchall() == [(None, "consensus", pytest.approx(8.220706), 1)]
+    run = open_run(tmp_path)
+    first, second = run.rounds()
+    assert (run.status, len(run.nodes), run.scenario.sim.faults[0].size) == ("complete", 5, 25)
+    assert second.measurements[0].failure.kind == "clipped"
+    # The prediction follows from the arrays only if every one of them was decoded rightly.
+    sounding, valid = first.soundings[0], first.measurements[0]
+    network = Network(sounding.F, sounding.g, first.powers, first.budget)
+    assert sinr_db(network, valid.gains) == pytest.approx(8.348009)
+    assert valid.reception.sinr_db == pytest.approx(8.220706)
