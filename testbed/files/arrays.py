@@ -160,7 +160,7 @@ def _find(path: Path, names: Sequence[str], listed: Iterable[str], fix: str) -> 
 def _check(path: Path, name: str, shape: Sequence[int], numeric: bool, kind: str) -> None:
     if not numeric:
         raise InputError(
-            f"{path}: {name} holds {kind}, not plain numbers. Save it as a full real or complex array."
+            f"{path}: {name} holds {kind}, not numbers. Save it as a full real or complex array."
         )
     if math.prod(map(int, shape)) > MAX_VALUES:
         raise InputError(
