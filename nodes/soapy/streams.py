@@ -30,7 +30,6 @@ _TAIL = np.zeros(32, np.complex64)
 # 1.0 is one step too many for a 12-bit converter, and wraps round to -1.
 _LARGEST = 2047 / 2048
 
-_LATE_FIX = "Raise loop.lead_s or loop.forward_delay_s, or lighten the host's load."
 _RATE_FIX = "Lower the sample rate, or give the radio a USB or network port of its own."
 
 
@@ -105,7 +104,7 @@ class _Stream:
         if code == _NOT_SUPPORTED:
             raise RadioFault("refused", "the driver has no timed bursts. Use another radio.")
         if code == _TIME_ERROR:
-            raise RadioFault("late", f"the time to receive had passed. {_LATE_FIX}")
+            raise RadioFault("late", "the time to receive had passed")
         if code:
             raise gone(f"error {code} on starting a stream")
 
@@ -146,7 +145,7 @@ class Receiver(_Stream):
         self._activate(_HAS_TIME | _END_BURST, self._clock.to_ns(start - lead_in), count + lead_in)
         self._events()  # losses while idle do not matter
 
-        late = RadioFault("late", f"the time to receive had passed. {_LATE_FIX}")
+        late = RadioFault("late", "the time to receive had passed")
         samples = np.empty(count, np.complex64)
         block = np.empty(count + lead_in, np.complex64)
         filled = skipped = 0
@@ -290,7 +289,7 @@ def _lost(cause: str) -> RadioFault:
 
 def _unsent(code: int) -> RadioFault:
     known: dict[int, tuple[FaultKind, str]] = {
-        _TIME_ERROR: ("late", f"the burst reached the radio after its time. {_LATE_FIX}"),
+        _TIME_ERROR: ("late", "the burst reached the radio after its time"),
         _UNDERFLOW: ("underflow", f"the transmitter ran dry inside a burst. {_RATE_FIX}"),
         _CORRUPTION: ("underflow", f"part of a burst was lost on its way out. {_RATE_FIX}"),
     }
