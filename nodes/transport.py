@@ -88,7 +88,7 @@ class Listener:
                     break
                 frame = self._router.recv(copy=False)
                 # A route is only a claim, so the key is looked up for every message.
-                name = str(frame.get("User-Id"))  # type: ignore[arg-type]
+                name = str(frame.get("User-Id"))
                 if _drain(self._router, frame):
                     _log.warning("%s: dropped a message of several frames", name)
                 else:

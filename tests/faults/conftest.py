@@ -1,0 +1,20 @@
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import pytest
+
+from tests.lab import Desk, Lab
+
+
+@pytest.fixture
+def make_lab(tmp_path):
+    """Takes the arguments of `Lab`."""
+    with ExitStack() as stack:
+        yield lambda **settings: stack.enter_context(closing(Lab(tmp_path, **settings)))
+
+
+@pytest.fixture
+def desk(tmp_path, require):
+    require(Path("/proc/self/stat").exists(), "finding a run's children needs Linux's /proc")
+    with closing(Desk(tmp_path)) as desk:
+        yield desk
