@@ -1,0 +1,185 @@
+"""The cost of a burst, a round and a whole run, on loopback."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import relaybeam
+from benchmarks.results import Row, side_by_side
+from nodes import messages as m
+from nodes.limits import Limits
+from nodes.radio import RadioInfo, RadioSettings, Samples
+from nodes.roles import Operator, Task
+from testbed.runs.store import open_run
+
+_COMMAND = (sys.executable, "-P", "-m", "relaybeam")
+# Small enough that 2000 rounds take minutes. It stores as many rows as the paper's network.
+_LONG_RUN = "[network]\nrelays = 2\nsources = 1\n"
+
+
+def measure() -> list[Row]:
+    return [_relay_burst(), *_rounds(), _help(), *_default_run(), *_long_run()]
+
+
+class _InstantRadio:
+    """Takes no time, so that only the agent's own work is timed."""
+
+    def __init__(self, settings: RadioSettings) -> None:
+        self.info = RadioInfo(driver="", hardware="", settings=settings, rx_gain_range_db=(0, 0))
+        rails = np.random.default_rng(0).normal(scale=0.1, size=20_000)
+        self._samples = rails.astype(np.float32).view(np.complex64)
+
+    def now(self) -> int:
+        return 0
+
+    def receive(self, start: int, count: int) -> Samples:
+        return self._samples[:count]
+
+    def begin(self, *_: object) -> None:
+        pass
+
+    transmit = finish = close = begin
+
+
+def _relay_burst() -> Row:
+    operator = Operator(_InstantRadio, Limits((902e6, 928e6), 0))
+    settings = RadioSettings(role="relay", carrier_hz=915e6, sample_rate_hz=1e6)
+    operator.perform(Task(m.Configure(settings)))
+    count, delays = 4224, iter(np.random.default_rng(0).uniform(20_000, 20_001, 100_000).tolist())
+
+    def forward() -> None:
+        # A new delay each time, so that the filter is designed anew, as it is once in a round.
+        order = m.Forward(1000, count, next(delays), 0.35, (0.01, 0), (0, 0))
+        if not isinstance(
+            result := operator.perform(Task(order, 0.5j, leased=lambda: True)), m.Sent
+        ):
+            raise RuntimeError(result)
+
+    (taken_s,) = side_by_side(forward)
+    share = taken_s / (count / 1e6)
+    figure = f"{share:.3f} of the burst ({1e3 * taken_s:.2f} ms of {count / 1e3:.1f})"
+    return Row("A relay's processing of one burst at 1 MS/s", figure, "at most 0.1", share <= 0.1)
+
+
+def _round_times_s(folder: Path) -> tuple[float, float]:
+    """The mean time from one commit to the next, and the mean simulated time of a round."""
+    times = [(record.time_unix_s, record.air_time_s) for record in open_run(folder).rounds()]
+    wall_s = (times[-1][0] - times[0][0]) / (len(times) - 1)
+    return wall_s, statistics.mean(air_s for _, air_s in times[1:])
+
+
+def _run_s(rounds: int, **scenario: Any) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        relaybeam.run(scenario, out=folder, rounds=rounds)
+        return _round_times_s(Path(folder))
+
+
+def _rounds() -> list[Row]:
+    wall_s, air_s = _run_s(50)
+    small_s, large_s = (
+        _run_s(rounds, algorithms=["consensus"], network={"relays": relays})[0]
+        for relays, rounds in ((5, 100), (50, 20))
+    )
+    return [
+        Row(
+            "A loopback round, paper's network, `tcxo`",
+            f"{air_s / wall_s:.2f}× real time ({1e3 * wall_s:.0f} ms for {1e3 * air_s:.0f} simulated)",
+            "faster than real time",
+            wall_s < air_s,
+        ),
+        Row(
+            "A loopback round, `consensus`, M = 50, beside M = 5",
+            f"{large_s / small_s:.1f}× the time ({1e3 * large_s:.0f} ms against {1e3 * small_s:.0f})",
+            "at most 15×",
+            large_s <= 15 * small_s,
+        ),
+    ]
+
+
+class _Cost(NamedTuple):
+    wall_s: float
+    peak_mib: float  # of the command itself
+    agent_mib: float  # of its largest agent
+
+
+def _cost(folder: str, *arguments: str) -> _Cost:
+    start_s, peaks_kib = time.perf_counter(), {}
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen([*_COMMAND, *arguments], cwd=folder, stdout=quiet, stderr=quiet) as run:
+        while time.perf_counter() < start_s + 3600:
+            try:
+                run.wait(0.25)
+                break
+            except subprocess.TimeoutExpired:
+                peaks_kib |= _peaks_kib(run.pid)
+        run.kill()
+    if run.returncode:
+        raise RuntimeError(f"relaybeam {' '.join(arguments)} gave status {run.returncode}")
+    own_kib = peaks_kib.pop(run.pid, 0)
+    wall_s = time.perf_counter() - start_s
+    return _Cost(wall_s, own_kib / 1024, max(peaks_kib.values(), default=0) / 1024)
+
+
+def _peaks_kib(parent: int) -> dict[int, int]:
+    """Peak resident memory of a process and of its agents, from Linux's /proc."""
+    peaks = {}
+    for pid in map(int, filter(str.isdigit, (entry.name for entry in os.scandir("/proc")))):
+        try:
+            lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+            status = dict(line.split(":", 1) for line in lines)
+            is_child = int(status["PPid"]) == parent
+            if pid == parent or (
+                is_child and b"--name" in Path(f"/proc/{pid}/cmdline").read_bytes()
+            ):
+                peaks[pid] = int(status["VmHWM"].split()[0])
+        except (OSError, KeyError):
+            continue  # it has just ended
+    return peaks
+
+
+def _help() -> Row:
+    command = [*_COMMAND, "--help"]
+    (taken_s,) = side_by_side(lambda: subprocess.run(command, check=True, capture_output=True))
+    return Row("`relaybeam --help`", f"{taken_s:.2f} s", "0.3 s", taken_s <= 0.3)
+
+
+def _default_run() -> list[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        wall_s, _, agent_mib = _cost(folder, "run")
+    return [
+        Row("`relaybeam run`, report included", f"{wall_s:.1f} s", "15 s", wall_s <= 15),
+        Row("The largest agent's peak memory", f"{agent_mib:.0f} MiB", "60 MiB", agent_mib < 60),
+    ]
+
+
+def _long_run() -> list[Row]:
+    times_ms, peaks_mib = [], []
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "long.toml").write_text(_LONG_RUN)
+        for rounds in ("200", "2000"):
+            cost = _cost(folder, "run", "long.toml", "--rounds", rounds, "--out", rounds)
+            peaks_mib.append(cost.peak_mib)
+            times_ms.append(1e3 * _round_times_s(Path(folder, rounds))[0])
+    work = "2000 rounds beside 200 (two relays, one source)"
+    slower, larger = times_ms[1] / times_ms[0], peaks_mib[1] / peaks_mib[0]
+    return [
+        Row(
+            f"{work}: time for a round",
+            f"{slower:.2f}× ({times_ms[1]:.0f} ms against {times_ms[0]:.0f})",
+            "the same, within 10%",
+            slower <= 1.1,
+        ),
+        Row(
+            f"{work}: peak memory, report included",
+            f"{larger:.2f}× ({peaks_mib[1]:.0f} MiB against {peaks_mib[0]:.0f})",
+            "within 20%",
+            larger <= 1.2,
+        ),
+    ]
