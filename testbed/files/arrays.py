@@ -73,7 +73,7 @@ def _check_tags(path: Path, names: Sequence[str]) -> None:
     raw = memoryview(path.read_bytes())
     if 0 in raw[:4]:  # format 4, which it reads in Python
         return
-    order = "<" if raw[126:128] == b"IM" else ">"
+    order = "<" if bytes(raw[126:128]) == b"IM" else ">"
     for code, variable in _elements(raw[128:], order, padding=1):
         packed = variable if code == _MI_COMPRESSED else None
         if packed is not None:

@@ -31,8 +31,7 @@ def flatten(capture: Samples) -> Samples:
     flat = _whitened(capture) if capture.size >= 8 * _WHITENING_BINS else capture
     power = ndimage.uniform_filter1d(np.abs(flat) ** 2, _LEVELLING_SAMPLES)
     floor = max(float(np.median(power)), 1e-4 * float(power.max()), 1e-30)
-    levelled: Samples = flat / np.sqrt(np.maximum(power, floor))
-    return levelled
+    return np.asarray(flat / np.sqrt(np.maximum(power, floor)), np.complex64)
 
 
 def _whitened(capture: Samples) -> Samples:
