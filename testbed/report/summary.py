@@ -48,7 +48,7 @@ class MeanAccount(Struct, frozen=True, kw_only=True):
     clipping_db: float | None
     unexplained_db: float | None
     wander_db: float | None
-    cause: Cause | None  # of the mean gap when that is significant, or of most bursts failing
+    cause: Cause | None  # of most measurements, or else of the mean gap if that is significant
     node: str | None
     causes: tuple[Blame, ...]  # of single measurements, commonest first
 
@@ -258,8 +258,10 @@ def _mean_account(entries: Sequence[_Entry], gap: Mean | None) -> MeanAccount:
     wander = mean_of(entry.wander_db for entry in entries)
     parts = _mean_parts(accounts)
     cause: Cause | None = None
-    if 2 * sum(entry.row.failure == "clipped" for entry in entries) >= len(entries):
-        cause = "clipping"
+    kinds = Counter(cause for cause, _ in blamed.elements())
+    if 2 * max(kinds.values(), default=0) >= len(entries):
+        # Gaps of both signs cancel in the mean, and clipped bursts have none.
+        cause = kinds.most_common(1)[0][0]
     elif gap is not None and parts:
         expected_db = wander.mean_db if wander else 0.0
         excess_db = gap.mean_db - expected_db
