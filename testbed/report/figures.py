@@ -227,6 +227,7 @@ def _account(series: Sequence[Series]) -> Plot:
         "clipping": ("#E69F00", "xxxx"),
         "unexplained": ("0.85", ""),
     }
+    axes.use_sticky_edges = False
     y = np.arange(len(series))
     losses, gains = np.zeros(len(series)), np.zeros(len(series))
     handles: list[Any] = []
@@ -240,7 +241,6 @@ def _account(series: Sequence[Series]) -> Plot:
     wander = [_part(one, "wander_db") for one in series]
     handles += axes.plot(wander, y, "o", color="black", mfc="white", label="expected of wander")
     axes.axvline(0, color="black", lw=0.8)
-    axes.use_sticky_edges = False
     axes.set_yticks(y, [_counted(one) for one in series])
     axes.set(ylim=(len(series) - 0.4, -0.6), xlabel="Mean gap, measured less predicted (dB)")
     _legend(figure, handles)
@@ -312,10 +312,9 @@ def _bit_errors(series: Sequence[Series]) -> Plot:
     axes.yaxis.set_major_formatter("{x:g}")
     axes.set(xlabel="Measured SINR (dB)", ylabel="Bit error ratio")
     _legend(figure, [*_keys(series), line])
-    caption = (
-        f"{sum(not row.ber for row in valid)} of {len(valid)} valid bursts are not drawn, "
-        "having no bit error. QPSK interferers are not Gaussian, so marks may lie off the line."
-    )
+    caption = "QPSK interferers are not Gaussian, so marks may lie off the line."
+    if clean := sum(not row.ber for row in valid):
+        caption += f" Not drawn, having no bit error: {clean} of {len(valid)} valid bursts."
     return Plot("ber", "Bit errors", caption + _thin(series), figure)
 
 
