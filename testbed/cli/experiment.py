@@ -181,7 +181,15 @@ class _Recorder(Observer):
         if self._simulation:
             record = self._simulation.with_truth(record)
         for capture in captures:
-            self._save(record.index, capture)
+            try:
+                self._save(record.index, capture)
+            except (OSError, InputError, RunError) as error:
+                raise RunError(
+                    f"The samples of round {record.index} cannot be saved: "
+                    f"{str(error).rstrip('.')}. The committed rounds are kept. If the disk is "
+                    "full, free some space. Then finish the run with "
+                    f"`relaybeam run --resume --out {self._writer.folder}`."
+                ) from error
         self._writer.commit(record)
         self._view.finished(record, captures)
 

@@ -1,7 +1,7 @@
 """`relaybeam run`: an experiment, on loopback or in a lab."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import click
@@ -11,6 +11,7 @@ from testbed.cli import experiment
 from testbed.cli.interrupts import prompt_interrupts
 from testbed.cli.live import live_view
 from testbed.control.observer import Observer
+from testbed.runs.layout import STORE_NAME
 from testbed.runs.store import open_run
 from testbed.scenario.load import load_scenario
 from testbed.scenario.plan import total_rounds
@@ -62,9 +63,12 @@ def shown(folder: Path, done: int, total: int) -> Iterator[Observer]:
         with live_view(done, total) as view:
             yield view
     except (RunError, KeyboardInterrupt):
-        # The first failure is the one to tell. A full disk would fail the report too.
-        with suppress(RunError, InputError, OSError):
+        try:
             _conclude(folder)
+        except Exception:
+            # The first failure is the one to tell. On a full disk, plotting fails in many ways.
+            if (folder / STORE_NAME).exists():
+                click.echo(f"No report was written. Try: relaybeam report {folder}", err=True)
         raise
     _conclude(folder)
 

@@ -1,6 +1,7 @@
 """One run: waits for the fleet, plays each round, and carries on through the loss of a relay."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 
@@ -91,12 +92,12 @@ class Controller:
             self._lose(name, members[name].problem)
 
     def _play(self, plan: RoundPlan) -> Round:
-        spoilers: set[str] = set()
+        spoilers: Counter[str] = Counter()
         for _ in range(_MAX_REPEATS):
             members = self._quorum(plan)
             present = [name for name, member in members.items() if member.state == "ready"]
-            # A relay that keeps failing and returning must not spoil this round twice.
-            steady = [n for n in present if n not in spoilers or n in self._essential()]
+            # A node that keeps failing and returning sits this round out.
+            steady = [n for n in present if spoilers[n] < 2 or n in self._essential()]
             if not self._lacking(plan, steady):
                 present = steady
             # Without an interferer this is another experiment, so its rows are kept apart.
@@ -114,7 +115,7 @@ class Controller:
                 record = playing.play()
                 self._check_undisturbed(record, members)
             except NodesLost as lost:
-                spoilers |= lost.names
+                spoilers.update(lost.names)
                 self._report_changes()
                 self._event("repeated", None, f"Round {plan.index} is repeated ({lost}).")
                 continue

@@ -6,6 +6,7 @@ import re
 import shutil
 import signal
 import subprocess
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,6 @@ import pytest
 
 from testbed.cli import experiment
 from testbed.control.observer import Observer
-from testbed.runs.store import open_run
 from testbed.scenario.load import load_scenario
 from tests.lab import is_alive, wait_until
 
@@ -99,13 +99,14 @@ def listening_addresses(pids):
 
 
 def test_a_run_listens_on_loopback_alone_has_one_writer_and_ends_on_ctrl_c(desk, cli):
-    controller, children = under_way(desk, ENDLESS)
+    controller, children = under_way(desk, f"control.silence_s = 60\n{ENDLESS}")
     controller.signal(signal.SIGSTOP)  # its descriptors must hold still while they are listed
+    wait_until(lambda: ") T " in Path(f"/proc/{controller.pid}/stat").read_text(), "it to stop")
     assert listening_addresses([controller.pid, *children.values()]) == ["0100007F"]
+    controller.signal(signal.SIGCONT)
     assert "another controller" in cli("run", "--resume", "--out", "run", status=2).stderr
     assert "already holds a run" in cli("run", "s.toml", "--out", "run", status=2).stderr
     assert compared(cli)["status"] == "running"
-    controller.signal(signal.SIGCONT)
     desk.more_rounds(controller, 2)
     controller.ctrl_c()
     assert "Interrupted." in controller.ends(130)
@@ -126,12 +127,13 @@ def test_a_run_listens_on_loopback_alone_has_one_writer_and_ends_on_ctrl_c(desk,
     ],
 )
 def test_a_signal_during_start_up_leaves_no_child_and_no_key(desk, number, children):
-    scratch = Path(subprocess.check_output(["mktemp", "-d"], text=True).strip())
+    scratch = Path(tempfile.mkdtemp())  # the test's own folder is too long a path for a socket
     controller = start(desk, ENDLESS, env={"TMPDIR": str(scratch)})
     seen = wait_until(lambda: len(found := controller.children()) >= children and found, "children")
     controller.signal(number)
-    while controller.running and desk.stored().status == "running":
-        seen |= controller.children()
+    wait_until(
+        lambda: seen.update(controller.children()) or desk.stored().status != "running", "the end"
+    )
     controller.ends(130)
     assert not alive(seen)
     assert (desk.stored().status, desk.stored().cause) == ("interrupted", None)
@@ -164,6 +166,7 @@ def test_a_stopped_controller_blames_no_node(desk):
     assert all(record.measurements[0].reception for record in run.rounds())
 
 
+@pytest.mark.slow
 def test_consensus_is_mended_round_a_dead_relay_which_is_not_restarted(desk, cli):
     controller, children = under_way(
         desk,
@@ -231,9 +234,9 @@ def test_a_full_disk_keeps_the_committed_rounds_and_the_run_resumes(desk, cli, r
     script = f"""{mount} && "$@" run s.toml --out disk/run {flags}; status=$?
         "$@" compare disk/run --json > full.json; cp -a disk/run run; exit $status"""
     output = desk.start("full", prefix=[*inside, script, "sh"]).ends(1)
-    assert "disk is full" in output and "--resume" in output
+    assert "the disk is full" in output and "--resume" in output
     assert json.loads((desk.folder / "full.json").read_text())["status"] == "failed"
     assert 0 < desk.rounds_done() == len(re.findall(r"^Round \d+ of 40", output, re.M)) < 40
-    assert "disk is full" in open_run(desk.folder / "run").cause
+    assert "disk is full" in desk.stored().cause
     cli("run", "--resume", "--out", "run")
     assert compared(cli)["rows"] == unbroken_rows(desk, cli)

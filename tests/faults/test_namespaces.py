@@ -110,4 +110,5 @@ def test_a_run_completes_through_packet_loss_and_partitions(network, make_lab):
     assert lab.stored().status == "complete" and len(records) == ROUNDS
     assert (0, 1) in [record.available for record in records]
     assert records[-1].available == (0, 1, 2)
+    assert not any(record.point for record in records)
     assert network.packets_lost("controller") > 0 < network.packets_lost("destination")
