@@ -3,9 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from nodes.dsp.resample import fast_size
 from nodes.radio import Samples
+
+# Samples in one call of the FFT, which is several times faster on many rows at once.
+_BATCH = 1 << 16
 
 
 class Peak(NamedTuple):
@@ -33,10 +37,15 @@ def search(capture: Samples, template: Samples, centre: float = 0.0, span: float
     scale = (1 / (local * float(np.vdot(template, template).real))).astype(np.float32)
     step = size // (2 * template.size)
     reach = int(np.ceil(span * size / step))
+    shifts = round(centre * size) + step * np.arange(-reach, reach + 1)
+    # Row i is the spectrum moved down by i bins, without a copy.
+    moved = sliding_window_view(np.concatenate([spectrum, spectrum]), size)
     best = Peak(0, centre, 0.0)
-    for shift in round(centre * size) + step * np.arange(-reach, reach + 1):
-        scores = np.abs(np.fft.ifft(np.roll(spectrum, -shift) * match)[:delays]) ** 2 * scale
-        delay = int(np.argmax(scores))
-        if scores[delay] > best.score:
-            best = Peak(delay, float(shift / size), float(scores[delay]))
+    rows = max(1, _BATCH // size)
+    for first in range(0, shifts.size, rows):
+        batch = shifts[first : first + rows]
+        scores = np.abs(np.fft.ifft(moved[batch % size] * match)[:, :delays]) ** 2 * scale
+        row, delay = divmod(int(np.argmax(scores)), delays)
+        if scores[row, delay] > best.score:
+            best = Peak(delay, float(batch[row] / size), float(scores[row, delay]))
     return best
