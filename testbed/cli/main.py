@@ -10,7 +10,7 @@ from nodes.errors import InputError, RunError
 
 # Each lives in testbed.cli.<name> as `command`. They load on use, so that help is instant and an
 # agent never imports the desk's libraries.
-_COMMANDS = {
+COMMANDS = {
     "run": "Run an experiment, on loopback or in a lab.",
     "compare": "Show measured beside simulated SINR, or two runs.",
     "report": "Write a run's HTML report and figures.",
@@ -30,17 +30,17 @@ _COMMANDS = {
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
+        return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _COMMANDS:
+        if cmd_name not in COMMANDS:
             return None
         command: click.Command = importlib.import_module(f"testbed.cli.{cmd_name}").command
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
-            formatter.write_dl(list(_COMMANDS.items()))
+            formatter.write_dl(list(COMMANDS.items()))
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
