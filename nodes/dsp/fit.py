@@ -17,8 +17,6 @@ from nodes.dsp.waveform import Reference
 from nodes.radio import Samples
 
 _MAX_STEPS = 12
-# A step that would take less than this share of the rest's power is not made.
-_SETTLED = 1e-4
 
 
 class Path(NamedTuple):
@@ -64,8 +62,12 @@ def refine(
     *,
     constant: bool = True,
     frequency: bool = True,
+    settled: float = 1e-4,
 ) -> Fit:
-    """Move the paths in `which` to the delay and frequency that leave the least rest."""
+    """Move the paths in `which` to the delay and frequency that leave the least rest.
+
+    A step that would take less than the share `settled` of the rest's power is not made.
+    """
     count = capture.size
     time = ((np.arange(count) - (count - 1) / 2) * (2 * np.pi)).astype(np.float32)
     for _ in range(_MAX_STEPS):
@@ -82,7 +84,7 @@ def refine(
                 frequency=path.frequency + float(np.clip(higher, -0.25 / count, 0.25 / count)),
             )
             gained += by_delay + by_frequency
-        if gained <= _SETTLED * np.vdot(found.rest, found.rest).real:
+        if gained <= settled * np.vdot(found.rest, found.rest).real:
             break
         found = fit(capture, paths, constant=constant)
     return found

@@ -23,8 +23,9 @@ def band_power(samples: Samples) -> NDArray[np.float64]:
     """
     size = samples.shape[-1]
     filtered = np.fft.fft(samples) * matched_filter(size)
-    total: NDArray[np.float64] = np.sum(np.abs(filtered) ** 2, axis=-1, dtype=np.float64)
-    return total / size**2
+    total = np.sum(np.abs(filtered) ** 2, axis=-1, dtype=np.float64)
+    mean: NDArray[np.float64] = total / size**2
+    return mean
 
 
 def clipped_fraction(samples: Samples) -> float:

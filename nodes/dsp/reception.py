@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nodes.dsp.fit import Fit, Path, fit, refine
-from nodes.dsp.levels import band_power, clipped_fraction
+from nodes.dsp.levels import band_power, clipped_fraction, power
 from nodes.dsp.resample import interpolate, tone
 from nodes.dsp.search import search
 from nodes.dsp.waveform import SAMPLES_PER_SYMBOL, matched_filter, payload, symbols
@@ -17,7 +17,7 @@ from nodes.messages import Expected, Measured, pair
 from nodes.radio import Samples
 
 # Below this SNR over the whole burst, the foreseen delay and frequency beat measured ones.
-_REFINE_SNR = 200.0
+_REFINE_SNR = 100.0
 # A peak away from the foreseen place is believed from this score on.
 _MOVED_SCORE = 50.0
 _SEARCH_CYCLES = 2.0
@@ -34,9 +34,11 @@ def measure_burst(capture: Samples, sources: Sequence[Expected], track_frequency
     count = sources[0].symbols
     paths = [Path(payload(s.pattern, s.symbols), s.delay, s.frequency, s.stretch) for s in sources]
     found = _follow_slip(capture, fit(capture, paths), track_frequency)
-    snr = np.abs(found.gains) ** 2 * count / (band_power(found.rest) + 1e-30)
+    snr = np.abs(found.gains) ** 2 * count / (power(found.rest) + 1e-30)
     strong = np.flatnonzero(snr > _REFINE_SNR).tolist()
-    found = refine(capture, found, strong, frequency=track_frequency)
+    # Noise alone asks for steps of about 1/count for each path, which would only fit the noise.
+    settled = 3 * len(strong) / count
+    found = refine(capture, found, strong, frequency=track_frequency, settled=settled)
 
     wanted = found.paths[0]
     turn = tone(-wanted.frequency, capture.size)

@@ -5,7 +5,8 @@ every symbol once, and no timing error puts an edge into a fit.
 """
 
 import hashlib
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,12 +25,25 @@ _RISE = (np.sin(np.pi / 2 * np.arange(RAMP) / RAMP) ** 2).astype(np.float32)
 
 
 class Reference:
-    """One period of a known waveform."""
+    """One period of a known waveform, given by its FFT."""
 
-    def __init__(self, samples: NDArray[np.complexfloating]) -> None:
-        self.samples: Samples = samples.astype(np.complex64)
-        self._spectrum: Samples = np.fft.fft(self.samples).astype(np.complex64, copy=False)
-        self._slope = self._spectrum * (np.complex64(2j * np.pi) * frequencies(samples.size))
+    def __init__(self, spectrum: NDArray[np.complexfloating]) -> None:
+        self._spectrum: Samples = spectrum.astype(np.complex64, copy=False)
+
+    @classmethod
+    def of(cls, samples: NDArray[np.complexfloating]) -> Self:
+        single = samples.astype(np.complex64)
+        reference = cls(np.fft.fft(single))
+        reference.samples = single
+        return reference
+
+    @cached_property
+    def samples(self) -> Samples:
+        return np.fft.ifft(self._spectrum).astype(np.complex64, copy=False)
+
+    @cached_property
+    def _slope(self) -> Samples:
+        return self._spectrum * (np.complex64(2j * np.pi) * frequencies(self._spectrum.size))
 
     def delayed(self, delay: float, count: int, stretch: float = 0.0) -> Samples:
         """r(n − delay) for n < `count`. With a `stretch`, the delay is that of the middle."""
@@ -68,8 +82,8 @@ def pilot(pattern: str, count: int) -> Reference:
 def payload(pattern: str, count: int) -> Reference:
     """The waveform of `count` symbols, at unit power. Symbol i lies on sample 2i."""
     spectrum = np.tile(np.fft.fft(symbols(pattern, count)), SAMPLES_PER_SYMBOL)
-    samples = np.fft.ifft(spectrum * matched_filter(spectrum.size))
-    return Reference(samples / np.sqrt(np.mean(np.abs(samples) ** 2)))
+    shaped = spectrum * matched_filter(spectrum.size)
+    return Reference(shaped * np.float32(shaped.size / np.linalg.norm(shaped)))
 
 
 def ramp(samples: Samples) -> Samples:

@@ -51,13 +51,15 @@ def around(first: int, last: int, margin: int, count: int) -> slice:
 def fit_once(capture: Samples, template: Samples, peak: Peak) -> Track:
     span = around(peak.delay, peak.delay + template.size, _GUARD, capture.size)
     padded = np.pad(template, (0, fast_size(template.size + 3 * _GUARD) - template.size))
-    return _settle(capture, span, Path(Reference(padded), peak.delay - span.start, peak.frequency))
+    return _settle(
+        capture, span, Path(Reference.of(padded), peak.delay - span.start, peak.frequency)
+    )
 
 
 def may_be_looped(capture: Samples, period: Samples, once: Track) -> bool:
     """Whether the samples next to one copy could hold others. It spares a fit to all of them."""
     span = around(once.span.start, once.span.stop, once.fit.rest.size // 2, capture.size)
-    looped = fit(capture[span], [once.path_in(span)._replace(reference=Reference(period))])
+    looped = fit(capture[span], [once.path_in(span)._replace(reference=Reference.of(period))])
     explained = float(np.var(looped.part(0))) * looped.rest.size
     return explained > 0.8 * float(np.var(once.fit.part(0))) * once.fit.rest.size
 
@@ -67,7 +69,7 @@ def fit_looped(capture: Samples, period: Samples, start: Track) -> Track:
 
     The span doubles at each step, since a frequency is only good for twice the span that gave it.
     """
-    track = _settle(capture, start.span, start.path._replace(reference=Reference(period)))
+    track = _settle(capture, start.span, start.path._replace(reference=Reference.of(period)))
     while (size := track.fit.rest.size) < capture.size:
         span = around(track.span.start, track.span.stop, size // 2 + 1, capture.size)
         path = track.path_in(span)
@@ -99,7 +101,7 @@ def _stepped(found: Fit) -> Path | None:
     """
     path, count, part = found.paths[0], found.rest.size, found.part(0)
     spectrum = np.fft.fft(path.reference.samples)
-    derivative = Reference(np.fft.ifft(spectrum * 2j * np.pi * frequencies(spectrum.size)))
+    derivative = Reference(spectrum * 2j * np.pi * frequencies(spectrum.size))
     slope = path._replace(reference=derivative).waveform(count) * np.complex64(found.gains[0])
     # The gain is fitted anew, so what lies along the waveform does not count.
     slope -= part * np.complex64(np.vdot(part, slope) / (energy(part) + 1e-30))
@@ -135,7 +137,7 @@ def without_own_mean(capture: Samples, track: Track) -> Track:
     """
     path, count = track.path, track.fit.rest.size
     mean = np.vdot(tone(path.frequency, count), track.fit.waveforms[0]) / count
-    blocked = path._replace(reference=Reference(path.reference.samples - mean))
+    blocked = path._replace(reference=Reference.of(path.reference.samples - mean))
     trial = fit(capture[track.span], [blocked])
     if energy(trial.rest) > (1 - 1e-3) * energy(track.fit.rest):
         return track
