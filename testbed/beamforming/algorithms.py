@@ -75,7 +75,7 @@ def solve(
         except (RunError, ArithmeticError, np.linalg.LinAlgError) as error:
             raise AlgorithmError(f"{name} failed: {error}") from error
     else:
-        found = _users(name, part)
+        found = _users(name, part, options)
         chosen, exchanges = found != 0, None
     positions = np.array(usable)
     gains = np.zeros(relays, dtype=np.complex128)
@@ -100,7 +100,7 @@ def check(names: Sequence[str], relays: int, options: Options) -> None:
         if names.count(name) > 1:
             raise InputError(f"Algorithm {name!r} is named twice. Name each once.")
         if name not in BUILT_IN:
-            _find(name)
+            _find(name, options)
         elif problem := _obstacle(name, relays, options.selection):
             raise InputError(problem)
 
@@ -164,7 +164,8 @@ def _too_few(relays: int, least: int, fixed: int | None) -> str | None:
     )
 
 
-def _find(name: str) -> plugins.Algorithm:
+def _find(name: str, options: Options) -> plugins.Algorithm:
+    name = options.files.get(name, name)
     if ":" not in name and name not in plugins.registered():
         known = [*BUILT_IN, *plugins.registered()]
         nearest = difflib.get_close_matches(name.lower(), known, n=1)
@@ -176,8 +177,8 @@ def _find(name: str) -> plugins.Algorithm:
     return plugins.find(name)
 
 
-def _users(name: str, network: Network) -> Complex:
-    function, relays = _find(name), len(network.g)
+def _users(name: str, network: Network, options: Options) -> Complex:
+    function, relays = _find(name, options), len(network.g)
     try:
         # It gets a copy to spoil, and its prints must not end up inside a JSON document.
         with contextlib.redirect_stdout(sys.stderr):

@@ -28,3 +28,5 @@ class Consensus(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 class Options(Struct, frozen=True, kw_only=True):
     selection: Selection = Selection()
     consensus: Consensus = Consensus()
+    # Where users' algorithms are, by name: `/path/file.py:function`.
+    files: dict[str, str] = {}

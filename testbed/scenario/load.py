@@ -77,7 +77,7 @@ def _resolve(data: dict[str, Any], folder: Path) -> Scenario:
     data["network"].setdefault(
         "relays", max([_DEFAULT.network.relays, *data["sweep"].get("relays", ())])
     )
-    data["algorithms"] = _resolve_algorithms(data.get("algorithms", _DEFAULT.algorithms), folder)
+    _resolve_algorithms(data, folder)
     _resolve_node_names(data, msgspec.convert(data, Scenario))
     scenario = msgspec.convert(data, Scenario)
     _check_sweep(scenario)
@@ -128,21 +128,27 @@ def _resolve_channels(data: dict[str, Any], folder: Path) -> None:
         )
 
 
-def _resolve_algorithms(names: Sequence[str], folder: Path) -> list[str]:
+def _resolve_algorithms(data: dict[str, Any], folder: Path) -> None:
+    names = [name.strip() for name in data.get("algorithms", _DEFAULT.algorithms)]
     if not names:
         raise BadKey("algorithms", "is empty. Name at least one, or remove the key.")
-    resolved = []
-    for index, name in enumerate(names):
-        module, colon, function = name.strip().rpartition(":")
-        if not colon:
-            resolved.append(_known_algorithm(function, ("algorithms", index)))
-        elif module.endswith(".py"):
-            resolved.append(f"{_absolute(module, folder)}:{function}")
-        else:
-            beside = _absolute(f"{module.replace('.', '/')}.py", folder)
-            resolved.append(f"{beside if os.path.isfile(beside) else module}:{function}")  # noqa: PTH113
-    _check_unique(resolved, ("algorithms",))
-    return resolved
+    places = {name: name for name in names} | data.get("algorithm_files", {})
+    files = {name: file for name, place in places.items() if (file := _file_of(place, folder))}
+    data["algorithm_files"] = files
+    data["algorithms"] = [
+        name if ":" in name or name in files else _known_algorithm(name, ("algorithms", index))
+        for index, name in enumerate(names)
+    ]
+    _check_unique(data["algorithms"], ("algorithms",))
+
+
+def _file_of(place: str, folder: Path) -> str | None:
+    """`/path/file.py:function`, unless the algorithm is built in or installed."""
+    module, colon, function = place.rpartition(":")
+    if module.endswith(".py"):
+        return f"{_absolute(module, folder)}:{function}"
+    beside = _absolute(f"{module.replace('.', '/')}.py", folder)
+    return f"{beside}:{function}" if colon and os.path.isfile(beside) else None  # noqa: PTH113
 
 
 def _known_algorithm(name: str, key: Key) -> str:

@@ -95,7 +95,7 @@ def check_timing(scenario: Scenario) -> None:
     if data_s + _TURNAROUND_S > loop.forward_delay_s:
         raise InputError(
             f"A data burst lasts {data_s * 1e3:.1f} ms, and a relay needs {_TURNAROUND_S * 1e3:g} "
-            f"ms more to send it on, but loop.forward_delay_s is {loop.forward_delay_s * 1e3:g} ms. "
+            f"ms to send it on, but loop.forward_delay_s is {loop.forward_delay_s * 1e3:g} ms. "
             "Raise that, or lower loop.data_symbols."
         )
     smallest = 4 * slot_pitch(loop) + 4 * MARGIN

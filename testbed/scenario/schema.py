@@ -162,6 +162,8 @@ class Scenario(_Table, frozen=True, kw_only=True):
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 1
     rounds: Annotated[int, Meta(ge=1, le=MAX_ROUNDS)] = 20
     algorithms: tuple[Text, ...] = ("consensus", "lmmsec-g", "smmsec-g", "exhaustive", "max-sinr")
+    # Filled in for those that lie beside the scenario, so that their names stay as written.
+    algorithm_files: dict[Text, Text] = {}
     network: NetworkTable = NetworkTable()
     propagation: PropagationTable = PropagationTable()
     selection: Selection = Selection()
@@ -180,7 +182,9 @@ class Scenario(_Table, frozen=True, kw_only=True):
 
     @property
     def options(self) -> Options:
-        return Options(selection=self.selection, consensus=self.consensus)
+        return Options(
+            selection=self.selection, consensus=self.consensus, files=self.algorithm_files
+        )
 
     @property
     def roster(self) -> tuple[Node, ...]:

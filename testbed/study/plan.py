@@ -67,7 +67,8 @@ class Study:
                 raise InputError(f"{flag} lists a value twice. List each once.")
         check(self.algorithms, max(self.relays), self.options)
         # An edge list describes the largest network, and is bridged for the smaller ones.
-        check(self.algorithms, min(self.relays), Options(selection=self.options.selection))
+        smallest = Options(selection=self.options.selection, files=self.options.files)
+        check(self.algorithms, min(self.relays), smallest)
         self.networks(0)
 
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 from scipy.special import stdtrit
 
@@ -40,9 +41,9 @@ def sweep(
     """A row for each point and algorithm. The bound is added if the study does not name it."""
     study.check()
     names = study.algorithms if BOUND in study.algorithms else (*study.algorithms, BOUND)
-    work = functools.partial(
-        _sums, dataclasses.replace(study, algorithms=tuple(map(anchored, names)))
-    )
+    files = {name: anchored(name) for name in names} | study.options.files
+    options = msgspec.structs.replace(study.options, files=files)
+    work = functools.partial(_sums, dataclasses.replace(study, algorithms=names, options=options))
     sums, squares = np.sum((workers or Workers()).map(work, study.batches, advance), axis=0)
     means = sums / study.draws
     intervals = _ci95(means, squares, study.draws)

@@ -50,7 +50,7 @@ def test_a_scenario_changes_only_what_it_states(cli, tmp_path):
 def test_the_example_algorithm_runs_in_the_workers(cli):
     done = cli("study", "snr", "--scenario", EXAMPLE, "--snr-db=0", "--draws=50", "--workers=2")
     greedy, example, bound = (line.split() for line in done.stdout.splitlines()[2:])
-    assert example[2].endswith("zero_forcing.py:gains")
+    assert example[2] == "zero_forcing:gains"
     assert float(greedy[3]) + 3 < float(example[3]) < float(bound[3])
 
 

@@ -121,7 +121,16 @@ def test_a_lab_listens_on_an_address_or_an_interface(load, host):
 @pytest.mark.parametrize("name", ["Mine:Gains", "Mine.py:Gains"])
 def test_an_algorithm_beside_the_scenario_is_found_from_anywhere(load, folder, name):
     (folder / "Mine.py").write_text("def Gains(network):\n    return network.g * 0\n")
-    assert load(f'algorithms = "{name}"').algorithms == (f"{folder}/Mine.py:Gains",)
+    scenario = load(f'algorithms = "{name}"')
+    assert scenario.algorithms == (name,)
+    assert scenario.algorithm_files == {name: f"{folder}/Mine.py:Gains"}
+
+
+def test_an_algorithm_can_be_given_a_short_name(load, folder):
+    (folder / "Mine.py").write_text("def Gains(network):\n    return network.g * 0\n")
+    scenario = load('algorithms = ["Off"]\nalgorithm_files.Off = "Mine.py:Gains"')
+    assert scenario.algorithms == ("Off",)
+    assert scenario.algorithm_files == {"Off": f"{folder}/Mine.py:Gains"}
 
 
 @pytest.mark.parametrize("content", [CLEAN, LAB, 'sim.channels = "7.npz"'], ids=range(3))
