@@ -70,6 +70,7 @@ class Station:
     hardware: Hardware
     attached: bool = False
     working: bool = False
+    hung: bool = False  # time has gone on without it, so the rest of its job is late
     time_s: float = 0.0
     stream_end: int | None = None
     held: complex = 0j
@@ -141,7 +142,7 @@ class Air:
         return station.hardware.read_clock(self._now_s)
 
     def begin(self, station: Station) -> None:
-        station.working = True
+        station.working, station.hung = True, False
         station.time_s = max(station.time_s, self._now_s)
 
     def upstream(self, station: Station) -> list[Station]:
@@ -152,7 +153,7 @@ class Air:
     def transmit(self, station: Station, start: int, samples: Samples) -> None:
         radio = station.hardware
         start_s = radio.antenna_time(start, "tx")
-        if start_s < max(station.time_s, self._now_s) or station.fault == "late":
+        if start_s < max(station.time_s, self._now_s) or station.hung or station.fault == "late":
             raise Late
         end_s = start_s + samples.size / radio.ticks_per_s
         self._next_s = max(self._next_s, end_s + EXCHANGE_S)
@@ -169,7 +170,7 @@ class Air:
         missed = start_s < max(station.time_s, self._now_s) and start != station.stream_end
         # Half duplex: a radio is deaf while it sends.
         deaf = any(b.start_s < end_s and b.end_s > start_s for b in station.bursts)
-        if missed or deaf or station.fault == "late":
+        if missed or deaf or station.hung or station.fault == "late":
             raise Late
         total = np.zeros(count, np.complex64)
         for name, (gain, doppler_hz) in self._links.get(station.name, {}).items():

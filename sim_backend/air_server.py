@@ -23,6 +23,7 @@ from sim_backend.hardware import Profile
 from sim_backend.wire import Op, Status
 
 # A radio that has begun a job and says nothing for this long, in real time, is taken as hung.
+# The controller waits longer than this before it repeats the round.
 _PATIENCE_S = 8.0
 _MAX_SAMPLES = 1 << 23
 
@@ -229,8 +230,9 @@ class _Server:
     def _answer_receives(self) -> None:
         overdue_s = time.monotonic() - _PATIENCE_S
         for device in self._devices.values():
-            if device.station and not device.window and device.heard_s < overdue_s:
-                device.station.working = False
+            station = device.station
+            if station and station.working and not device.window and device.heard_s < overdue_s:
+                station.working, station.hung = False, True
         for device in list(self._devices.values()):
             if device.window and device.station and not self._air.upstream(device.station):
                 window, device.window = device.window, None
