@@ -1,4 +1,4 @@
-"""`make bench`: every figure of docs/benchmarks.md, as a Markdown table. Name parts to run fewer."""
+"""`make bench`: every figure of docs/benchmarks.md, as a table. Name parts to run fewer."""
 
 import importlib
 import os

@@ -90,13 +90,13 @@ def _rounds() -> list[Row]:
     return [
         Row(
             "A loopback round, paper's network, `tcxo`",
-            f"{air_s / wall_s:.2f}× real time ({1e3 * wall_s:.0f} ms for {1e3 * air_s:.0f} simulated)",
+            f"{air_s / wall_s:.2f}× real time ({wall_s:.2f} s for {air_s:.2f} simulated)",
             "faster than real time",
             wall_s < air_s,
         ),
         Row(
             "A loopback round, `consensus`, M = 50, beside M = 5",
-            f"{large_s / small_s:.1f}× the time ({1e3 * large_s:.0f} ms against {1e3 * small_s:.0f})",
+            f"{large_s / small_s:.1f}× the time ({large_s:.2f} s against {small_s:.2f})",
             "at most 15×",
             large_s <= 15 * small_s,
         ),

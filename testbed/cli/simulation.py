@@ -1,4 +1,4 @@
-"""The simulated world of a run: its true channels, and the `ideal` column that follows from them."""
+"""The simulated world of a run: its true channels, and the `ideal` column that they give."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,7 +15,7 @@ from testbed.beamforming.algorithms import AlgorithmError, solve
 from testbed.beamforming.model import Network, sinr_db, source_powers
 from testbed.control.observer import Observer
 from testbed.files.channels import read_channels
-from testbed.runs.records import Channels, Round, Truth
+from testbed.runs.records import ABSENT, Channels, Round, Truth
 from testbed.scenario.plan import RoundPlan
 from testbed.scenario.schema import Scenario
 
@@ -89,7 +89,7 @@ class Simulation(Observer):
     def with_truth(self, record: Round) -> Round:
         """`ideal` is each algorithm on the true channels, among the relays that took part."""
         scenario, channels = self._scenario, self._channels
-        absent = str(record.point.get("absent", "")).split("+")
+        absent = str(record.point.get(ABSENT, "")).split("+")
         powers = record.powers * [name not in absent for name in scenario.names("source")]
         network = Network(channels.F, channels.g, powers, record.budget, record.limits)
         measurements = []

@@ -239,7 +239,7 @@ class Checkup:
                 "phase stability",
                 degrees <= _STEADY_DEG,
                 f"{degrees:.1f}° rms against the other relays, over {len(paths)} soundings.",
-                "Shorten loop.forward_delay_s, give it a better reference, or strengthen its links.",
+                "Shorten loop.forward_delay_s, or give it a better reference or stronger links.",
             )
 
 

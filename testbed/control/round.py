@@ -18,13 +18,19 @@ from testbed.control.data import apply_gains, send_data
 from testbed.control.observer import Capture, Observer
 from testbed.control.sounding import sound
 from testbed.control.verdict import judge
-from testbed.runs.records import Estimate, Failure, Measurement, NodeCalibration, Reception, Round
+from testbed.runs.records import (
+    UNHEARD_POWER,
+    Estimate,
+    Failure,
+    Measurement,
+    NodeCalibration,
+    Reception,
+    Round,
+)
 
 _TRIES = 3
 # A relay that spoils this many tries sits the round out.
 _STRIKES = 2
-# The power given to a source that no relay heard. It has no paths, so any would do.
-_UNHEARD_POWER = 1e-10
 
 
 class RoundInProgress:
@@ -38,7 +44,7 @@ class RoundInProgress:
     ) -> None:
         self._bench, self._known, self._ranges_db = bench, dict(known), ranges_db
         self._observer, self._keep_samples = observer, keep_samples
-        unheard = np.full(len(bench.source_names), _UNHEARD_POWER)
+        unheard = np.full(len(bench.source_names), UNHEARD_POWER)
         self._powers: Real = unheard if bench.plan.powers is None else bench.plan.powers
         self._soundings: list[Estimate] = []
         self._available: tuple[int, ...] = ()
@@ -103,7 +109,7 @@ class RoundInProgress:
                 [calibration.snr.get((source, relay), 0.0) for relay in calibration.relays]
                 for source in bench.source_names
             ]
-            self._powers = np.maximum(np.mean(heard, axis=1), _UNHEARD_POWER)
+            self._powers = np.maximum(np.mean(heard, axis=1), UNHEARD_POWER)
         self._soundings = [sound(bench, calibration, self._powers)]
         self._available = tuple(map(bench.relay_names.index, bench.relays))
         for name in (*bench.sources, *bench.relays):

@@ -11,7 +11,7 @@ from testbed.control.fleet import Fleet, NodesLost
 from testbed.control.membership import Member
 from testbed.control.observer import Observer
 from testbed.control.round import RoundInProgress
-from testbed.runs.records import Event, NodeCalibration, Round
+from testbed.runs.records import ABSENT, Event, NodeCalibration, Round
 from testbed.scenario.plan import RoundPlan
 from testbed.scenario.schema import Scenario
 
@@ -103,7 +103,7 @@ class Controller:
             # Without an interferer this is another experiment, so its rows are kept apart.
             absent = [name for name in self._scenario.names("source") if name not in present]
             actual = (
-                replace(plan, point={**plan.point, "absent": "+".join(absent)}) if absent else plan
+                replace(plan, point={**plan.point, ABSENT: "+".join(absent)}) if absent else plan
             )
             ranges_db = {n: m.info.rx_gain_range_db for n, m in members.items() if m.info}
             bench = Bench(self._fleet, self._scenario, actual, present)

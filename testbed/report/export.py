@@ -33,7 +33,8 @@ def export_run(
     with _new_file(path):
         if file_format == "csv":
             rows, _ = analyse(run)
-            write_csv(path, *as_table(rows, list(rows[0].point) if rows else []))
+            point_keys = list(dict.fromkeys(key for row in rows for key in row.point))
+            write_csv(path, *as_table(rows, point_keys))
             return
         variables = _variables(load_run(run.folder))
         if file_format == "mat":

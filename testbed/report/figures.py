@@ -18,6 +18,7 @@ from testbed.report.rows import Row
 from testbed.report.style import Style, new_figure, plain, short_names, style_of
 from testbed.report.summary import BOUND, Conditions, Result, Summary
 from testbed.report.wording import point_label, point_value
+from testbed.runs.records import ABSENT
 from testbed.runs.store import Run
 
 _T = TypeVar("_T")
@@ -70,7 +71,8 @@ def plots(run: Run, rows: Sequence[Row], summary: Summary) -> Iterator[Plot]:
     """Those that the run has data for, in the report's order."""
     series = series_of(rows, summary)
     if summary.valid:
-        yield _sweep(series, summary) if summary.points[0].point else _means(series, summary)
+        swept = summary.points[0].point.keys() - {ABSENT}
+        yield _sweep(series, summary) if swept else _means(series, summary)
         yield _against_predicted(series)
     if rows:
         yield _over_time(series)
@@ -84,8 +86,10 @@ def plots(run: Run, rows: Sequence[Row], summary: Summary) -> Iterator[Plot]:
 
 def _means(series: Sequence[Series], summary: Summary) -> Plot:
     figure, (axes,) = new_figure(height_in=1.3 + 0.42 * min(len(series), 20))
+    # Rounds that lacked an interferer are in the tables. Here they show only if all did.
+    shown = min(summary.points, key=lambda point: len(point.point))
     for y, one in enumerate(series):
-        (result,) = one.results
+        result = next(result for result in one.results if result.point == shown.point)
         middle, error = _bars([result.measured])
         axes.errorbar(middle, [y], xerr=error, capsize=3, ms=7, **_marks(one.style))
         for mean, shift, marker in ((result.predicted, -0.25, "v"), (result.ideal, 0.25, "^")):
@@ -93,7 +97,7 @@ def _means(series: Sequence[Series], summary: Summary) -> Plot:
     handles = [_key("measured, 95% interval", "o", "-"), _key("predicted", "v", mfc="white")]
     if not summary.lab:
         handles.append(_key("ideal", "^", mfc="white"))
-    if (bound := summary.points[0].model_bound) is not None:
+    if (bound := shown.model_bound) is not None:
         handles.append(
             axes.axvline(bound.mean_db, color="black", ls="--", label=f"{BOUND} (model)")
         )
@@ -104,12 +108,15 @@ def _means(series: Sequence[Series], summary: Summary) -> Plot:
         "Means over the valid rounds. The interval is mostly the channels' spread from round to "
         "round, which all algorithms and the model share."
     )
+    if len(summary.points) > 1 or shown.point:
+        caption += f" Shown: the rounds with {point_label(shown.point) or 'every source'}."
     return Plot("sinr", "Measured SINR beside the model", caption, figure)
 
 
 def _sweep(series: Sequence[Series], summary: Summary) -> Plot:
     points = summary.points
-    key = max(points[0].point, key=lambda key: len({point.point[key] for point in points}))
+    swept = [key for key in points[0].point if key != ABSENT]
+    key = max(swept, key=lambda key: len({point.point[key] for point in points}))
     panels: dict[str, list[Conditions]] = defaultdict(list)
     for point in points:
         panels[point_label({k: v for k, v in point.point.items() if k != key})].append(point)

@@ -47,9 +47,13 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
                 (run.folder / "figures").mkdir(exist_ok=True)
                 path.replace(run.folder / "figures" / path.name)
             (draft / page.name).replace(page)
-    except OSError as error:
+    except (OSError, AttributeError) as error:
+        # Matplotlib's PDF writer trips over its own cleaning up when the disk is full.
+        cause = error if isinstance(error, OSError) else error.__context__
+        if not isinstance(cause, OSError):
+            raise
         raise RunError(
-            f"{page} cannot be written: {error.strerror}. The run itself is unharmed. "
+            f"{page} cannot be written: {cause.strerror}. The run itself is unharmed. "
             "Free some space or copy the folder elsewhere, then use `relaybeam report`."
         ) from None
     return page

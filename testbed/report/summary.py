@@ -19,7 +19,7 @@ from testbed.report.account import LEAST_GAP_DB, Account, Accountant, Cause, lea
 from testbed.report.drift import Wander
 from testbed.report.means import Mean, difference, mean_of
 from testbed.report.rows import Row, row_of
-from testbed.runs.records import FailureKind, Point, Real, Round
+from testbed.runs.records import UNHEARD_POWER, FailureKind, Point, Real, Round
 from testbed.runs.store import Run
 
 BOUND = "max-sinr"
@@ -296,7 +296,7 @@ def _mean_parts(accounts: Sequence[Account]) -> dict[Cause, float]:
 
 def _conditions(point: Point, rounds: Sequence[tuple[Real | None, float | None]]) -> Conditions:
     sources = zip(*(powers for powers, _ in rounds if powers is not None), strict=True)
-    levels = [mean_of(10 * math.log10(p) for p in source if p > 0) for source in sources]
+    levels = [mean_of(10 * math.log10(p) for p in own if p > UNHEARD_POWER) for own in sources]
     return Conditions(
         point=point,
         rounds=len(rounds),

@@ -85,7 +85,9 @@ def load_run(folder: str | os.PathLike[str]) -> RunArrays:
             place = r, scenario.algorithms.index(measurement.algorithm)
             for name, value in _of_measurement(measurement).items():
                 arrays[name][place] = np.nan if value is None else value
-    point = {key: np.array([p[key] for p in points]) for key in (points[0] if points else ())}
+    # Only ABSENT is missing from some rounds.
+    keys = dict.fromkeys(key for each in points for key in each)
+    point = {key: np.array([each.get(key, "") for each in points]) for key in keys}
     for array in (*arrays.values(), *point.values()):
         array.flags.writeable = False
     return RunArrays(

@@ -15,6 +15,10 @@ Real = NDArray[np.float64]
 Status = Literal["running", "complete", "interrupted", "failed"]
 # A swept scenario key and its value at one point. `relay_sets` gives the names, joined by "+".
 Point = dict[str, float | str]
+# A further key of a point, in rounds without some interferers: their names, joined by "+".
+ABSENT = "absent"
+# The power recorded in a lab for a source that no relay heard. It has no paths, so any would do.
+UNHEARD_POWER = 1e-10
 FailureKind = Literal[
     "clipped", "late", "missing", "weak", "samples-lost", "no-sounding", "algorithm", "refused"
 ]
