@@ -30,7 +30,7 @@ def measure() -> list[Row]:
 def _testbed(scenario: Scenario) -> Iterator[Loopback]:
     with (
         tempfile.TemporaryDirectory() as folder,
-        loopback(scenario, Path(folder, "agents.log"), {}) as machine,
+        loopback(scenario, Path(folder, "agents.log")) as machine,
     ):
         gather(machine.fleet, scenario.control.start_timeout_s, machine)
         yield machine
@@ -88,7 +88,7 @@ def _decision() -> Row:
                 bare_ms.extend(_times_ms(bare, 20))
 
         machine.fleet.ask = timed
-        simulation = Simulation(scenario, machine.air, scenario_channels(scenario, None), None)
+        simulation = Simulation(scenario, machine.air, scenario_channels(scenario), None)
         observer = Observers(simulation, Between())
         Controller(machine.fleet, scenario, observer).run(plan_rounds(scenario))
     median_ms = 1e3 * np.median(

@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import IO
 
-_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _GRACE_S = 3.0
 
 
@@ -33,7 +33,7 @@ def start_child(
         stdin=subprocess.PIPE,
         stdout=log or subprocess.DEVNULL,
         stderr=log,
-        env={**os.environ, **_ONE_THREAD, **(env or {})},
+        env={**os.environ, **ONE_THREAD, **(env or {})},
         pass_fds=pass_fds,
         process_group=0,
     )

@@ -20,7 +20,7 @@ from nodes.errors import InputError
 
 CONTROLLER = "controller"
 
-_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}")
+NODE_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}")
 _Z85 = Annotated[str, msgspec.Meta(pattern=r"^[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}\Z")]
 
 
@@ -41,7 +41,7 @@ def make_keys(folder: Path, names: Iterable[str]) -> list[str]:
     """Make the keys that the folder lacks, the controller's too. Return their names."""
     names = list(dict.fromkeys([CONTROLLER, *names]))
     for name in names:
-        if not _NAME.fullmatch(name):
+        if not NODE_NAME.fullmatch(name):
             raise InputError(f"{name!r} cannot name a node. Use up to 64 letters, digits, - and _.")
     made, controller = [], ""
     try:

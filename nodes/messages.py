@@ -46,7 +46,7 @@ def pair(value: complex) -> Pair:
 
 
 def printable(text: str) -> str:
-    """A peer's words, without what could steer a terminal or forge a line of a log."""
+    """A peer's or a user's words, without what could steer a terminal or forge a log."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 

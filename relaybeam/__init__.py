@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from nodes.errors import InputError, RunError
-    from relaybeam._api import compare, network, read_channels, report, run, solve
+    from relaybeam._api import compare, network, read_channels, report, run, sinr_db, solve
     from testbed.beamforming.algorithms import Solution
-    from testbed.beamforming.model import Network, sinr_db
+    from testbed.beamforming.model import Network
     from testbed.runs.arrays import RunArrays, load_run
 
 __all__ = [
@@ -33,7 +33,6 @@ _HOMES = {
     "InputError": "nodes.errors",
     "RunError": "nodes.errors",
     "Network": "testbed.beamforming.model",
-    "sinr_db": "testbed.beamforming.model",
     "Solution": "testbed.beamforming.algorithms",
     "RunArrays": "testbed.runs.arrays",
     "load_run": "testbed.runs.arrays",

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nodes.errors import InputError
-from testbed.beamforming import algorithms
+from testbed.beamforming import algorithms, model
 from testbed.beamforming.model import Network, from_db, source_powers
 from testbed.beamforming.options import Options
 from testbed.files import channels
@@ -86,6 +86,32 @@ def network(
 
 def solve(algorithm: str, network: Network, *, seed: int = 1) -> algorithms.Solution:
     """The relays and gains that an algorithm chooses. `seed` is for `random-subset`."""
+    if not isinstance(algorithm, str):
+        raise InputError(
+            "Name the algorithm, as 'smmsec-g' or 'module:function'. "
+            "For a function at hand, use sinr_db(network, function(network))."
+        )
+    _check(network)
     options = Options()
     algorithms.check([algorithm], len(network.g), options)
     return algorithms.solve(algorithm, network, options, seed=(seed, 0))
+
+
+def sinr_db(network: Network, gains: ArrayLike) -> float | None:
+    """The model's SINR for one gain for each relay. None when no wanted signal arrives."""
+    _check(network)
+    given = np.asarray(gains, dtype=np.complex128)
+    if given.shape != network.g.shape or not np.isfinite(given).all():
+        raise InputError(
+            f"Give one finite gain for each relay, of shape {network.g.shape}. "
+            f"These have shape {given.shape}."
+        )
+    return model.sinr_db(network, given)
+
+
+def _check(network: Network) -> None:
+    limits = () if network.limits is None else network.limits
+    levels = np.array([network.budget, *limits, *network.powers])
+    finite = all(np.isfinite(values).all() for values in (network.F, network.g, levels))
+    if not finite or (levels < 0).any() or not network.budget:
+        raise InputError("A network needs finite channels, and powers that are linear, not in dB.")

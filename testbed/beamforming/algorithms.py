@@ -19,6 +19,7 @@ from testbed.beamforming.model import Complex, Mask, Network, load, relay_powers
 from testbed.beamforming.options import Options, Selection
 
 DEFAULT = ("consensus", "lmmsec-g", "smmsec-g", "exhaustive", "max-sinr")
+BOUND = "max-sinr"
 BUILT_IN = (*DEFAULT, "consensus-printed", "best-single", "equal-power", "random-subset")
 
 _RULES = {
@@ -81,6 +82,12 @@ def solve(
     gains = np.zeros(relays, dtype=np.complex128)
     gains[positions] = _within_limits(name, part, found, usable)
     return Solution(tuple(positions[chosen].tolist()), gains, exchanges)
+
+
+def named(given: Sequence[str]) -> tuple[str, ...]:
+    """Names as people type them: between commas, and built-in ones in any letter case."""
+    names = (name.strip() for words in given for name in words.split(","))
+    return tuple(name.lower() if name.lower() in BUILT_IN else name for name in names)
 
 
 def check(names: Sequence[str], relays: int, options: Options) -> None:

@@ -29,6 +29,9 @@ class Network:
     limits: Real | None = None  # (M,): for each relay
 
     def __post_init__(self) -> None:
+        arrays = (self.F, self.g, self.powers, self.g if self.limits is None else self.limits)
+        if not all(isinstance(array, np.ndarray) for array in arrays):
+            raise InputError("A network's F, g, powers and limits must be numpy arrays.")
         # Numpy would broadcast a wrong shape into a plausible wrong answer.
         limits = self.g.shape if self.limits is None else self.limits.shape
         fits = self.F.shape == self.g.shape + self.powers.shape and limits == self.g.shape
@@ -52,6 +55,20 @@ def from_db(level_db: float) -> float:
 def source_powers(snr_db: float, inr_db: float, sources: int) -> Real:
     """P_1 from the SNR, and every other P_k from the INR. Shape (K,)."""
     return np.array([from_db(snr_db)] + [from_db(inr_db)] * (sources - 1))
+
+
+def relay_limits(power_dbw: float | tuple[float, ...] | None, relays: int) -> Real | None:
+    """The linear limits (relays,), from one level for all or from a level for each."""
+    if power_dbw is None:
+        return None
+    if not isinstance(power_dbw, tuple):
+        return np.full(relays, from_db(power_dbw))
+    if len(power_dbw) != relays:
+        raise InputError(
+            f"The relays' own power limits number {len(power_dbw)}, but the relays {relays}. "
+            "Give --relay-power-dbw, or network.relay_power_dbw, one value or one for each relay."
+        )
+    return np.array([from_db(level) for level in power_dbw])
 
 
 def received_power(network: Network) -> Real:

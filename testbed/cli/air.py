@@ -34,9 +34,8 @@ def command(scenario_file: Path, socket: Path | None) -> None:
             "`relaybeam init --lab` writes a lab scenario."
         )
     environment = soapy_environment()
-    file = Path(scenario.sim.channels) if scenario.sim.channels else None
     plan = next(plan_rounds(scenario))
-    links = air_links(scenario, plan, scenario_channels(scenario, file)(plan))
+    links = air_links(scenario, plan, scenario_channels(scenario)(plan))
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with start_air(scenario, socket.absolute() if socket else None) as air:
         air.set_links(links)

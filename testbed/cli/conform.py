@@ -36,12 +36,15 @@ def command(channel: int, transmit: bool, as_json: bool, **given: Any) -> None:
         place = "ARGS" if key == "args`" else f"--{key.rstrip('`').replace('_', '-')}"
         raise InputError(f"{place} is out of range. {problem.replace('`', '')}.") from error
     findings = check_radio(lambda: open_radio(settings), transmit=transmit)
+    rows = [
+        {"check": each.check, "verdict": "ok" if each.passed else "problem", "detail": each.detail}
+        for each in findings
+    ]
     if as_json:
-        click.echo(msgspec.json.encode({"findings": findings}))
+        click.echo(msgspec.json.encode({"findings": rows}))
     else:
-        for finding in findings:
-            verdict = "pass" if finding.passed else "FAIL"
-            click.echo(f"{verdict}  {finding.check:<17} {finding.detail}")
+        for row in rows:
+            click.echo("{verdict:8} {check:17} {detail}".format(**row))
     if failed := [finding.check for finding in findings if not finding.passed]:
         raise RunError(f"The radio failed: {', '.join(failed)}.")
     if not transmit:

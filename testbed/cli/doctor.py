@@ -9,8 +9,9 @@ from pathlib import Path
 import click
 
 from nodes.errors import RunError
+from nodes.messages import printable
 from testbed.cli.experiment import lab_fleet
-from testbed.cli.loopback import loopback, soapy_environment
+from testbed.cli.loopback import loopback
 from testbed.cli.simulation import Simulation, scenario_channels
 from testbed.control.checkup import Checkup, Finding
 from testbed.control.observer import Observer
@@ -59,11 +60,9 @@ def _examine(scenario: Scenario, transmit: bool, wait_s: float | None) -> list[F
             wait_s = wait_s or _LAB_WAIT_S
             click.echo(f"Waiting up to {wait_s:g} s for the agents.", err=True)
         else:
-            env = soapy_environment() if scenario.sim.soapy else {}
             log = Path(stack.enter_context(tempfile.TemporaryDirectory()), "agents.log")
-            observer = machine = stack.enter_context(loopback(scenario, log, env))
-            file = Path(scenario.sim.channels) if scenario.sim.channels else None
-            simulation = Simulation(scenario, machine.air, scenario_channels(scenario, file), None)
+            observer = machine = stack.enter_context(loopback(scenario, log))
+            simulation = Simulation(scenario, machine.air, scenario_channels(scenario), None)
             simulation.starting(next(plan_rounds(scenario)))
             fleet = machine.fleet
         members = gather(fleet, wait_s or scenario.control.start_timeout_s, observer)
@@ -86,9 +85,8 @@ def _print(findings: list[Finding]) -> None:
     for node in sorted(dict.fromkeys(f.node for f in findings), key=lambda node: node == "all"):
         click.secho(node, bold=True)
         for finding in (each for each in findings if each.node == node):
-            printable = "".join(c if c.isprintable() else " " for c in finding.text)
             text = textwrap.fill(
-                printable, 100, initial_indent=" " * 28, subsequent_indent=" " * 28
+                printable(finding.detail), 100, initial_indent=" " * 28, subsequent_indent=" " * 28
             )
             verdict = click.style(f"{finding.verdict:8}", fg=_COLOURS[finding.verdict])
             click.echo(f"  {verdict} {finding.check:16} {text.lstrip()}")

@@ -5,15 +5,17 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 
+from rich.columns import Columns
 from rich.console import Console, Group
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from nodes.messages import printable
 from testbed.control.membership import Member
 from testbed.control.observer import Capture, Observer
-from testbed.runs.records import Event, Measurement, Round
+from testbed.runs.records import Event, Measurement, Round, point_label
 
 _WAITING_LINE_S = 10.0
 _STYLES = {"ready": "green", "absent": "red", "broken": "red"}
@@ -53,9 +55,16 @@ class _View(Observer, logging.Handler):
             self._line(f"{self._progress()}: {results}")
 
     def __rich__(self) -> Group:
-        health = Text("  ").join(
-            Text(f"{name} {member.state}", _STYLES.get(member.state, "yellow"))
+        states = {
+            name: member.state if member.info or member.state != "absent" else "awaited"
             for name, member in self._members.items()
+        }
+        health = Columns(
+            [
+                Text(f"{name} {state}", _STYLES.get(state, "yellow"))
+                for name, state in states.items()
+            ],
+            padding=(0, 2),
         )
         table = Table("Latest round", box=None, pad_edge=False)
         for title in ("measured", "predicted", "ideal"):
@@ -68,13 +77,9 @@ class _View(Observer, logging.Handler):
         return Group(bar, health, table)
 
     def _progress(self) -> str:
-        text = f"Round {self._done} of {self._total}"
+        text = f"{self._done} of {self._total} rounds done"
         if self._latest and self._latest.point:
-            point = (
-                f"{key} {value if isinstance(value, str) else format(value, 'g')}"
-                for key, value in self._latest.point.items()
-            )
-            text += f" ({', '.join(point)})"
+            text += f" ({point_label(self._latest.point)})"
         if self._first and self._first[1] < self._done < self._total:
             each_s = (time.monotonic() - self._first[0]) / (self._done - self._first[1])
             minutes, seconds = divmod(round(each_s * (self._total - self._done)), 60)
@@ -82,8 +87,7 @@ class _View(Observer, logging.Handler):
         return text
 
     def _line(self, text: str) -> None:
-        printable = "".join(c if c.isprintable() else " " for c in text)
-        self._console.print(Text(printable), soft_wrap=True)
+        self._console.print(Text(printable(text)), soft_wrap=True)
 
 
 def _db(value: float | None) -> str:

@@ -55,7 +55,8 @@ class Loopback(Observer):
 
 
 @contextmanager
-def loopback(scenario: Scenario, log: Path, env: Mapping[str, str]) -> Iterator[Loopback]:
+def loopback(scenario: Scenario, log: Path) -> Iterator[Loopback]:
+    env = soapy_environment() if scenario.sim.soapy else {}
     with ExitStack() as stack:
         air = start_air(scenario)
         stack.callback(air.close)

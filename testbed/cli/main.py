@@ -6,6 +6,7 @@ import sys
 
 import click
 
+from nodes.children import ONE_THREAD
 from nodes.errors import InputError, RunError
 
 # Each lives in testbed.cli.<name> as `command`. They load on use, so that help is instant and an
@@ -51,8 +52,8 @@ def _group() -> None:
 
 def main() -> None:
     # The matrices here are tiny. More threads only fight the other agents for the cores.
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    for variable, value in ONE_THREAD.items():
+        os.environ.setdefault(variable, value)
     try:
         sys.exit(_group.main(prog_name="relaybeam", standalone_mode=False) or 0)
     except click.ClickException as error:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, get_args, get_type_hints
 import click
 from msgspec.structs import replace
 
-from testbed.beamforming.algorithms import BUILT_IN
+from testbed.beamforming.algorithms import BUILT_IN, named
 from testbed.beamforming.options import Consensus, Selection
 from testbed.scenario.load import load_scenario
 from testbed.scenario.schema import PowerDb, Scenario
@@ -119,7 +119,7 @@ class Flags:
             network=replace(base.network, **network),
             selection=replace(base.selection, **selection),
             consensus=replace(base.consensus, **graph),
-            **given(algorithms=self.algorithm, seed=self.seed),
+            **given(algorithms=named(self.algorithm), seed=self.seed),
         )
 
     def stated(self) -> set[str]:

@@ -1,17 +1,17 @@
 """`relaybeam replay`: a run's measured channels, through the simulator."""
 
 from pathlib import Path
-from typing import Literal
+from typing import get_args
 
 import click
 from msgspec.structs import replace
 
-from testbed.beamforming.algorithms import check
+from testbed.beamforming.algorithms import check, named
 from testbed.cli import experiment
 from testbed.cli.run import shown
 from testbed.runs.store import open_run
 from testbed.scenario.replay import Replay
-from testbed.scenario.schema import ControlTable, SimTable
+from testbed.scenario.schema import ControlTable, Radios, SimTable
 
 
 @click.command("replay")
@@ -19,7 +19,7 @@ from testbed.scenario.schema import ControlTable, SimTable
 @click.option("--out", type=Path, required=True, help="The new run's folder.")
 @click.option(
     "--radios",
-    type=click.Choice(["ideal", "tcxo", "crystal"], case_sensitive=False),
+    type=click.Choice(get_args(Radios), case_sensitive=False),
     default="ideal",
     show_default=True,
     help="The simulated radios.",
@@ -28,7 +28,7 @@ from testbed.scenario.schema import ControlTable, SimTable
 def command(
     folder: Path,
     out: Path,
-    radios: Literal["ideal", "tcxo", "crystal"],
+    radios: Radios,
     algorithms: tuple[str, ...],
 ) -> None:
     """Send the channels, powers and noise floors that a run measured through the simulator.
@@ -39,7 +39,7 @@ def command(
     replay = Replay.of(run)
     scenario = replace(
         run.scenario,
-        algorithms=algorithms or run.scenario.algorithms,
+        algorithms=named(algorithms) or run.scenario.algorithms,
         sim=SimTable(radios=radios),
         control=ControlTable(),
         nodes=(),

@@ -1,5 +1,8 @@
 """`relaybeam run`: an experiment, on loopback or in a lab."""
 
+import os
+import shlex
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -35,7 +38,7 @@ def command(
     """Run an experiment. Without a scenario: the paper's network, on simulated radios."""
     if not resume:
         scenario = load_scenario(scenario_file, rounds=rounds, seed=seed)
-        folder = out or experiment.new_folder()
+        folder = out or _new_folder()
         with shown(folder, 0, total_rounds(scenario)) as view:
             experiment.start(scenario, folder, view, save_iq=save_iq)
         return
@@ -52,8 +55,15 @@ def command(
             f"The run in {out} was started with other settings, and keeps them. "
             f"Finish it with just: relaybeam run --resume --out {out}"
         )
+    if run.status == "complete":
+        click.echo(f"The run in {out} is complete, so there is nothing to resume.", err=True)
     with shown(out, run.rounds_done, experiment.rounds_in(run)) as view:
         experiment.resume(out, view)
+
+
+def _new_folder() -> Path:
+    """The process's id keeps apart two runs that start in the same second."""
+    return Path("runs", f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}")
 
 
 @contextmanager
@@ -80,5 +90,7 @@ def _conclude(folder: Path) -> None:
 
     run = open_run(folder)
     if run.rounds_done:
-        print_summary(run)
-    click.echo(f"Report: {write_report(folder)}")
+        print_summary(run, brief=True)
+    click.echo(f"\nReport: {write_report(folder)}")
+    then = "run --resume --out" if run.status == "interrupted" else "compare"
+    click.echo(f"Next: relaybeam {then} {shlex.quote(str(folder))}")

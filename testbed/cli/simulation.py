@@ -16,7 +16,7 @@ from testbed.beamforming.model import Network, sinr_db, source_powers
 from testbed.control.observer import Observer
 from testbed.files.channels import read_channels
 from testbed.runs.records import ABSENT, Channels, Round, Truth
-from testbed.scenario.plan import RoundPlan
+from testbed.scenario.plan import RoundPlan, algorithm_seed
 from testbed.scenario.schema import Scenario
 
 ChannelsOf = Callable[[RoundPlan], Channels]
@@ -29,10 +29,10 @@ def start_air(scenario: Scenario, path: Path | None = None) -> AirProcess:
     return AirProcess({n.name: n.role for n in scenario.roster}, profile, scenario.seed, path)
 
 
-def scenario_channels(scenario: Scenario, file: Path | None) -> ChannelsOf:
-    """The rows of a file of channels, or else draws from the paper's model."""
-    if file is not None:
-        F, g = read_channels(file)
+def scenario_channels(scenario: Scenario, copy: Path | None = None) -> ChannelsOf:
+    """The rows of its file of channels, or of a copy of that. Else draws from the paper's model."""
+    if scenario.sim.channels:
+        F, g = read_channels(copy or Path(scenario.sim.channels))
         # A file of one round is held for all.
         return lambda plan: Channels(F=F[plan.draw % len(F)], g=g[plan.draw % len(g)])
     propagation = Propagation(**msgspec.structs.asdict(scenario.propagation))
@@ -100,7 +100,7 @@ class Simulation(Observer):
                     measurement.algorithm,
                     network,
                     scenario.options,
-                    seed=(scenario.seed, record.index),
+                    seed=algorithm_seed(scenario, record.index),
                     available=record.available or self._planned,
                     pass_messages=False,
                 )

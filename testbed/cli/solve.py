@@ -9,11 +9,17 @@ import numpy as np
 
 from nodes.errors import InputError
 from testbed.beamforming.algorithms import AlgorithmError, check, solve
-from testbed.beamforming.model import Network, from_db, sinr_db, source_powers, total_power
+from testbed.beamforming.model import (
+    Network,
+    from_db,
+    relay_limits,
+    sinr_db,
+    source_powers,
+    total_power,
+)
 from testbed.cli.network_flags import DECIBELS, Flags, network_flags, print_table
 from testbed.files.channels import read_channels
-from testbed.scenario.schema import Scenario
-from testbed.study.plan import relay_limits
+from testbed.scenario.schema import Scenario, SweepTable
 
 
 @click.command("solve")
@@ -35,7 +41,10 @@ def command(channels: Path, snr_db: float | None, as_json: bool, **shared: Any) 
     if missing and flags.scenario is None:
         raise InputError(f"The power levels are not all known. Give {', '.join(missing)}.")
     scenario = flags.resolve()
-    results = _results(channels, scenario, scenario.network.snr_db if snr_db is None else snr_db)
+    snr_db = scenario.network.snr_db if snr_db is None else snr_db
+    if scenario.sweep != SweepTable():
+        click.echo(f"solve leaves out [sweep], and uses an SNR of {snr_db:g} dB.", err=True)
+    results = _results(channels, scenario, snr_db)
     if as_json:
         click.echo(json.dumps({"results": results}, allow_nan=False))
         return

@@ -38,7 +38,7 @@ class Finding(NamedTuple):
     node: str
     check: str
     verdict: Verdict
-    text: str  # for a problem, the cause and the fix
+    detail: str  # for a problem, the cause and the fix
 
 
 class Checkup:

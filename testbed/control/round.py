@@ -27,6 +27,7 @@ from testbed.runs.records import (
     Reception,
     Round,
 )
+from testbed.scenario.plan import algorithm_seed
 
 _TRIES = 3
 # A relay that spoils this many tries sits the round out.
@@ -125,7 +126,7 @@ class RoundInProgress:
                 self._soundings.append(sound(bench, calibration, self._powers))
             estimate = self._soundings[-1]
             network = Network(estimate.F, estimate.g, self._powers, plan.budget, plan.limits)
-            seed = (bench.scenario.seed, plan.index)
+            seed = algorithm_seed(bench.scenario, plan.index)
             solution = solve(
                 algorithm, network, bench.scenario.options, seed=seed, available=self._available
             )

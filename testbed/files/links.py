@@ -72,8 +72,8 @@ def _find_header(path: Path, lines: list[str]) -> _Header:
     missing = [name for name in _COLUMNS[1:] if name not in best.names]
     if len(missing) > 2:
         raise InputError(
-            f"{path}: there is no header row. A file of channels is .npz, .mat, or CSV that "
-            "starts with: round,from,to,re,im"
+            f"{path}: there is no header row of links. A file of channels is .npz, .mat, or CSV "
+            "that starts with: round,from,to,re,im. For a run's channels, export .npz or .mat."
         )
     if missing:
         raise InputError(

@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 from msgspec import Struct
 
-from testbed.beamforming.model import Network, arrivals, relay_powers
+from testbed.beamforming.model import Network, arrivals, relay_powers, sinr_of
 from testbed.report.drift import Drift, Wander, find_drifts, learn_wander
 from testbed.report.paths import fit_change, paths_of
 from testbed.runs.records import Complex, Estimate, Measurement, Real, Round
@@ -230,9 +230,7 @@ def _distortion(fraction: float) -> float:
 
 def _db(amplitudes: Complex, noise: float) -> Real:
     """SINR from the sources' amplitudes at the destination, (..., K)."""
-    powers = amplitudes.real**2 + amplitudes.imag**2
-    ratio = powers[..., 0] / (powers[..., 1:].sum(axis=-1) + noise)
-    level: Real = 10 * np.log10(np.maximum(ratio, 1e-20))
+    level: Real = 10 * np.log10(np.maximum(sinr_of(amplitudes, noise), 1e-20))
     return level
 
 

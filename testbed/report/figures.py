@@ -13,12 +13,12 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from scipy.special import erfc
 
+from testbed.beamforming.algorithms import BOUND
 from testbed.report.means import Mean
 from testbed.report.rows import Row
 from testbed.report.style import Style, new_figure, plain, short_names, style_of
-from testbed.report.summary import BOUND, Conditions, Result, Summary
-from testbed.report.wording import point_label, point_value
-from testbed.runs.records import ABSENT
+from testbed.report.summary import Conditions, Result, Summary
+from testbed.runs.records import ABSENT, point_label, point_value
 from testbed.runs.store import Run
 
 _T = TypeVar("_T")
@@ -121,10 +121,15 @@ def _sweep(series: Sequence[Series], summary: Summary) -> Plot:
     for point in points:
         panels[point_label({k: v for k, v in point.point.items() if k != key})].append(point)
     shown = list(panels.items())[:_MOST_PANELS]
-    figure, grid = _grid(len(shown), 2, 4.2 if len(shown) == 1 else 3.0)
+    figure, grid = _grid(len(shown), 2, 4.2 if len(shown) == 1 else 3.0, sharey=True)
     for axes, (title, here) in zip(grid, shown, strict=True):
         _curves(axes, series, here, key, not summary.lab)
         axes.set_title(_label(title, 48), fontsize="medium")
+    # The intervals of very few rounds are so long that they would flatten the curves.
+    means_db = [result.measured.mean_db for result in summary.results if result.measured]
+    means_db += [point.model_bound.mean_db for point in points if point.model_bound]
+    low_db, high_db = grid[0].get_ylim()
+    grid[0].set_ylim(max(low_db, min(means_db) - 12), min(high_db, max(means_db) + 12))
     model = "predicted" if summary.lab else "ideal"
     handles = _keys(series, lines=True)
     if any(point.model_bound for point in points):
@@ -325,10 +330,12 @@ def _bit_errors(series: Sequence[Series]) -> Plot:
     return Plot("ber", "Bit errors", caption + _thin(series), figure)
 
 
-def _grid(count: int, most_columns: int, height_in: float) -> tuple[Figure, list[Axes]]:
+def _grid(
+    count: int, most_columns: int, height_in: float, *, sharey: bool = False
+) -> tuple[Figure, list[Axes]]:
     columns = min(count, most_columns)
     lines = math.ceil(count / columns)
-    figure, panels = new_figure(lines, columns, height_in=0.4 + height_in * lines)
+    figure, panels = new_figure(lines, columns, height_in=0.4 + height_in * lines, sharey=sharey)
     for spare in panels[count:]:
         spare.remove()
     return figure, panels[:count]

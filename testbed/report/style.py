@@ -7,6 +7,8 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nodes.messages import printable
+
 
 class Style(NamedTuple):
     """The field names are matplotlib's: `axes.plot(x, y, **style._asdict())`."""
@@ -63,7 +65,7 @@ def new_figure(
 
 def plain(text: str) -> str:
     """A user's text, such that matplotlib draws it as it is."""
-    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    text = printable(text)
     # A legend leaves out any label that begins with an underscore.
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 

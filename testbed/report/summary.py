@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 from msgspec import Struct
 
-from testbed.beamforming.algorithms import AlgorithmError, solve
+from testbed.beamforming.algorithms import BOUND, AlgorithmError, solve
 from testbed.beamforming.model import Network, relay_powers, sinr_db
 from testbed.report.account import LEAST_GAP_DB, Account, Accountant, Cause, leading
 from testbed.report.drift import Wander
@@ -22,7 +22,6 @@ from testbed.report.rows import Row, row_of
 from testbed.runs.records import UNHEARD_POWER, FailureKind, Point, Real, Round
 from testbed.runs.store import Run
 
-BOUND = "max-sinr"
 SINGLE = "best-single"
 PointKey = tuple[tuple[str, float | str], ...]
 

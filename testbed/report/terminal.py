@@ -6,22 +6,25 @@ import textwrap
 import click
 from rich.cells import cell_len
 
+from nodes.messages import printable
 from testbed.report import wording
 from testbed.report.pairing import pair_runs
 from testbed.report.summary import summarise
 from testbed.runs.store import Run
 
 
-def print_summary(run: Run) -> None:
+def print_summary(run: Run, *, brief: bool = False) -> None:
+    """`brief` fits a screen: it leaves out the gains, and an account that names no cause."""
     summary = summarise(run)
     _say(f"{run.scenario.name} ({run.folder})" if run.scenario.name else str(run.folder), bold=True)
     _say(wording.origin(run))
     _say(wording.state(run, summary))
     if summary.results:
         _show(wording.sinr_table(summary))
-        if summary.valid:
+        if summary.valid and not brief:
             _show(wording.gain_table(summary))
-        _show(wording.account_table(summary))
+        if not brief or any(result.account.cause for result in summary.results):
+            _show(wording.account_table(summary))
     if summary.failed:
         _show(wording.failure_table(summary))
 
@@ -37,12 +40,12 @@ def _show(table: wording.Table) -> None:
     """Columns never shrink to fit the terminal: a number that was cut would still look right."""
     lines = [table.header, *(line for _, block in table.blocks for line in block)]
     widths = [
-        max(cell_len(_printable(cell)) for cell in column) for column in zip(*lines, strict=True)
+        max(cell_len(printable(cell)) for cell in column) for column in zip(*lines, strict=True)
     ]
 
     def aligned(line: list[str]) -> str:
         cells = []
-        for column, cell in enumerate(map(_printable, line)):
+        for column, cell in enumerate(map(printable, line)):
             padding = " " * (widths[column] - cell_len(cell))
             cells.append(cell + padding if column in table.text_columns else padding + cell)
         return "  ".join(cells).rstrip()
@@ -61,10 +64,5 @@ def _show(table: wording.Table) -> None:
 
 def _say(text: str, *, bold: bool = False) -> None:
     width = max(shutil.get_terminal_size((100, 24)).columns, 40)
-    lines = textwrap.wrap(_printable(text), width, break_long_words=False, break_on_hyphens=False)
+    lines = textwrap.wrap(printable(text), width, break_long_words=False, break_on_hyphens=False)
     click.secho("\n".join(lines), bold=bold)
-
-
-def _printable(text: str) -> str:
-    # Names and reasons come from scenarios and from nodes, and must not steer the terminal.
-    return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
 
+from testbed.beamforming.algorithms import BOUND
+from testbed.report.account import LEAST_GAP_DB
 from testbed.report.means import Mean
 from testbed.report.pairing import PairedSummary
-from testbed.report.summary import BOUND, Conditions, Result, Summary
-from testbed.runs.records import Point
+from testbed.report.summary import Conditions, Result, Summary
+from testbed.runs.records import point_label
 from testbed.runs.store import Run
 
 _NONE = "–"
@@ -60,14 +62,6 @@ def state(run: Run, summary: Summary) -> str:
         f"{summary.valid} valid and {summary.failed} failed measurements."
     )
     return f"{counts} {run.cause}" if run.cause else counts
-
-
-def point_label(point: Point) -> str:
-    return ", ".join(f"{key} = {point_value(value)}" for key, value in point.items())
-
-
-def point_value(value: float | str) -> str:
-    return value if isinstance(value, str) else f"{value:g}"
 
 
 def sinr_table(summary: Summary) -> Table:
@@ -223,7 +217,13 @@ def _account_notes(summary: Summary) -> list[str]:
     if named:
         notes.append(f"Measurements that clipped or have a significant gap: {', '.join(named)}.")
     elif summary.valid:
-        notes.append("No single measurement has a significant gap.")
+        notes.append("No gap is larger than wander and measurement error can explain.")
+    worst_db = min((result.account.wander_db or 0.0 for result in summary.results), default=0.0)
+    if worst_db <= -LEAST_GAP_DB:
+        notes.append(
+            f"Wander alone is expected to cost up to {-worst_db:.1f} dB. "
+            "A shorter loop.forward_delay_s, or better references, would cut that."
+        )
     return notes
 
 

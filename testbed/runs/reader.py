@@ -75,7 +75,7 @@ class Run:
 def open_run(folder: str | os.PathLike[str]) -> Run:
     """Open a run's folder. A missing, foreign, newer or damaged store is an InputError."""
     path = Path(folder)
-    if path.name == STORE_NAME and path.is_file():
+    if path.name in (STORE_NAME, "report.html") and path.is_file():
         path = path.parent
     if not (path / STORE_NAME).is_file():
         problem = f"it holds no {STORE_NAME}" if path.is_dir() else "there is no such folder"

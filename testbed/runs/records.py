@@ -19,9 +19,7 @@ Point = dict[str, float | str]
 ABSENT = "absent"
 # The power recorded in a lab for a source that no relay heard. It has no paths, so any would do.
 UNHEARD_POWER = 1e-10
-FailureKind = Literal[
-    "clipped", "late", "missing", "weak", "samples-lost", "no-sounding", "algorithm", "refused"
-]
+FailureKind = Literal["clipped", "late", "missing", "weak", "samples-lost", "algorithm", "refused"]
 
 
 class Channels(Struct, frozen=True, kw_only=True):
@@ -114,3 +112,11 @@ class Event(Struct, frozen=True, kw_only=True):
     kind: str  # such as "lost", "returned", "repeated" or "resumed"
     node: str | None
     text: str
+
+
+def point_label(point: Point) -> str:
+    return ", ".join(f"{key} = {point_value(value)}" for key, value in point.items())
+
+
+def point_value(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:g}"

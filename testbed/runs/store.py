@@ -37,7 +37,7 @@ def check_new_folder(folder: str | os.PathLike[str]) -> None:
     if STORE_NAME in names:
         raise InputError(
             f"{path} already holds a run, which is never overwritten. "
-            "Choose another folder with --out, or finish that run with `run --resume`."
+            "Choose another folder with --out, or use `run --resume` if that run is unfinished."
         )
     if names - LOCK_NAMES:
         raise InputError(f"{path} exists and is not empty. Choose a new folder with --out.")

@@ -4,6 +4,7 @@ import ipaddress
 import re
 from typing import Any
 
+from nodes.keys import NODE_NAME
 from testbed.files.text import quote
 from testbed.scenario.schema import MAX_RELAYS, MAX_SOURCES
 from testbed.scenario.source import BadKey
@@ -12,7 +13,6 @@ from testbed.scenario.source import BadKey
 LAB_LEAD_S = 0.05
 
 # A name is also that of its key's file, and an argument on a command line.
-_NAME = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_-]{0,63}")
 _DRIVER = re.compile(r"(^|,)\s*driver\s*=\s*[^\s,]")
 _ADDRESS = re.compile(r"tcp://(.+):([0-9]{1,5})")
 _INTERFACE = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,14}(\.[0-9]{1,4})?")
@@ -46,7 +46,7 @@ def _check_nodes(nodes: list[dict[str, Any]]) -> None:
     taken = {"controller": "the controller"}
     for index, node in enumerate(nodes):
         name = node["name"]
-        if not _NAME.fullmatch(name):
+        if not NODE_NAME.fullmatch(name):
             raise BadKey(
                 ("nodes", index, "name"),
                 f"is {quote(name)}. Use up to 64 letters, digits, - and _, and no - at the start.",

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import msgspec
-import numpy as np
 
 from nodes.dsp.waveform import SAMPLES_PER_SYMBOL
 from nodes.errors import InputError
 from nodes.limits import HORIZON_S
-from testbed.beamforming.model import Real, from_db, source_powers
+from testbed.beamforming.model import Real, from_db, relay_limits, source_powers
 from testbed.runs.records import Point
 from testbed.scenario.schema import LoopTable, Scenario
 
@@ -49,9 +48,7 @@ def total_rounds(scenario: Scenario) -> int:
 def plan_rounds(scenario: Scenario) -> Iterator[RoundPlan]:
     relays, sources = scenario.names("relay"), len(scenario.names("source"))
     network, level_dbfs = scenario.network, scenario.radio.source_level_dbfs
-    limits = None
-    if network.relay_power_dbw is not None:
-        limits = 10 ** (np.broadcast_to(np.array(network.relay_power_dbw), len(relays)) / 10)
+    limits = relay_limits(network.relay_power_dbw, len(relays))
     for number, point in enumerate(sweep_points(scenario)):
         taking_part = tuple(range(int(point.get("relays", len(relays)))))
         if "relay_sets" in point:
@@ -71,6 +68,11 @@ def plan_rounds(scenario: Scenario) -> Iterator[RoundPlan]:
                 relays=taking_part,
                 levels_dbfs=(wanted_dbfs, *[others_dbfs] * (sources - 1)),
             )
+
+
+def algorithm_seed(scenario: Scenario, index: int) -> tuple[int, int]:
+    """For what an algorithm draws in round `index`. Every point of a sweep gets the same ones."""
+    return scenario.seed, index % scenario.rounds
 
 
 def slot_symbols(loop: LoopTable) -> int:

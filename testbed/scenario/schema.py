@@ -19,6 +19,7 @@ FloorDb = Annotated[float, Meta(ge=-200, le=0)]
 GainDb = Annotated[float, Meta(ge=-100, le=100)]
 Wait = Annotated[float, Meta(ge=0.5, le=86_400)]
 Coordinate = Annotated[float, Meta(ge=-1e6, le=1e6)]
+Radios = Literal["ideal", "tcxo", "crystal"]
 Position = tuple[Coordinate, Coordinate]
 
 
@@ -99,7 +100,7 @@ class Fault(_Table, frozen=True, kw_only=True):
 
 
 class SimTable(_Table, frozen=True, kw_only=True):
-    radios: Literal["ideal", "tcxo", "crystal"] = "tcxo"
+    radios: Radios = "tcxo"
     channels: Text | None = None
     soapy: Literal["uhd", "bladerf", "lime"] | None = None
     # Added to a node's SoapySDR arguments, by node name, when `soapy` is set.

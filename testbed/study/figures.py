@@ -6,15 +6,16 @@ from pathlib import Path
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from testbed.beamforming.algorithms import BOUND
 from testbed.report.style import new_figure, plain, save, short_names, style_of
 from testbed.study.convergence import Progress
-from testbed.study.plan import BOUND, Study
+from testbed.study.plan import Study
 from testbed.study.sweep import Row
 
 # Each figure's file, its axis, and the fields of a row that hold the mean and its interval.
 _FIGURES = (
     ("sinr", "Output SINR (dB)", "sinr_db", "ci95_db"),
-    ("ber", "Bit error rate, QPSK", "ber", "ber_ci95"),
+    ("ber", "Bit error ratio, QPSK", "ber", "ber_ci95"),
     ("relays-used", "Relays used", "relays_used", "relays_used_ci95"),
 )
 _LOWEST_BER = 1e-12
@@ -71,6 +72,7 @@ def plot_convergence(study: Study, curves: Sequence[Progress], folder: Path) -> 
 
 def caption(study: Study) -> str:
     """What stays fixed in a study, in one line."""
+    selection = study.options.selection
     parts = [
         *([] if study.kind == "relays" else [f"M = {study.relays[0]}"]),
         f"K = {study.sources}",
@@ -78,6 +80,9 @@ def caption(study: Study) -> str:
         f"INR {study.inr_db:g} dB",
         f"budget {study.total_power_dbw:g} dBW",
         *([] if study.relay_power_dbw is None else ["limits per relay"]),
+        *([] if selection.criterion == "destination" else [f"criterion {selection.criterion}"]),
+        *([] if selection.min_relays == 1 else [f"at least {selection.min_relays} relays"]),
+        *([] if selection.fixed_relays is None else [f"subsets of {selection.fixed_relays}"]),
         f"{study.draws} draws" if study.draws > 1 else "1 draw",
     ]
     return ", ".join(parts)

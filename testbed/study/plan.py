@@ -3,17 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-import numpy as np
-
 from nodes.errors import InputError
 from sim_backend.propagation import Propagation, draw_channels
 from testbed.beamforming.algorithms import DEFAULT, check
-from testbed.beamforming.model import Network, Real, from_db, source_powers
+from testbed.beamforming.model import Network, from_db, relay_limits, source_powers
 from testbed.beamforming.options import Options
 
 Kind = Literal["snr", "relays", "consensus"]
 
-BOUND = "max-sinr"
 # Results are summed batch by batch. A fixed size keeps their last digits the same on any machine.
 _BATCH_DRAWS = 25
 
@@ -83,17 +80,3 @@ CONSENSUS_STUDY = Study(
     algorithms=("consensus", "consensus-printed"),
     draws=200,
 )
-
-
-def relay_limits(power_dbw: float | tuple[float, ...] | None, relays: int) -> Real | None:
-    """The linear limits (relays,), from one level for all or from a level for each."""
-    if power_dbw is None:
-        return None
-    if not isinstance(power_dbw, tuple):
-        return np.full(relays, from_db(power_dbw))
-    if len(power_dbw) != relays:
-        raise InputError(
-            f"The relays' own power limits number {len(power_dbw)}, but the relays {relays}. "
-            "Give --relay-power-dbw, or network.relay_power_dbw, one value or one for each relay."
-        )
-    return np.array([from_db(level) for level in power_dbw])

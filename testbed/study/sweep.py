@@ -10,11 +10,11 @@ import msgspec
 import numpy as np
 from scipy.special import stdtrit
 
-from testbed.beamforming.algorithms import AlgorithmError, solve
+from testbed.beamforming.algorithms import BOUND, AlgorithmError, solve
 from testbed.beamforming.model import Real, arrivals, sinr_of
 from testbed.beamforming.plugins import anchored
 from testbed.study.bit_errors import qpsk_ber
-from testbed.study.plan import BOUND, Study
+from testbed.study.plan import Study
 from testbed.study.workers import Workers
 
 

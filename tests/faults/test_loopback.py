@@ -236,7 +236,7 @@ def test_a_full_disk_keeps_the_committed_rounds_and_the_run_resumes(desk, cli, r
     output = desk.start("full", prefix=[*inside, script, "sh"]).ends(1)
     assert "the disk is full" in output and "--resume" in output
     assert json.loads((desk.folder / "full.json").read_text())["status"] == "failed"
-    assert 0 < desk.rounds_done() == len(re.findall(r"^Round \d+ of 40", output, re.M)) < 40
+    assert 0 < desk.rounds_done() == len(re.findall(r"^\d+ of 40 rounds done", output, re.M)) < 40
     assert "disk is full" in desk.stored().cause
     cli("run", "--resume", "--out", "run")
     assert compared(cli)["rows"] == unbroken_rows(desk, cli)

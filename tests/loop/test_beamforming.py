@@ -143,6 +143,12 @@ def test_gains_over_the_budget_never_reach_a_radio(run, tmp_path):
     assert not result.gains[0, 0].any()
 
 
+def test_a_random_subset_is_the_same_at_every_point(run):
+    result = run(3, network={"sources": 1}, algorithms=["random-subset"], sweep={"snr_db": [0, 9]})
+    assert np.array_equal(result.selected[:3], result.selected[3:])
+    assert len(np.unique(result.selected, axis=0)) > 1
+
+
 def test_a_sweep_visits_every_point_with_the_same_draws(run):
     sweep = {"relays": [1, 3], "total_power_dbw": [-10, 10], "inr_db": [0]}
     result = run(2, network={"sources": 2}, algorithms=["max-sinr"], sweep=sweep)

@@ -21,7 +21,7 @@ sources = 2
 def test_a_run_shows_progress_and_is_compared_replayed_and_measured(cli, tmp_path):
     (tmp_path / "s.toml").write_text(SCENARIO)
     done = cli("run", "s.toml", "--out", "first", "--seed", 4, "--save-iq")
-    assert "Round 3 of 3" in done.stderr
+    assert "3 of 3 rounds done" in done.stderr
     assert "\x1b" not in done.stderr
     assert all(word in done.stdout for word in ("measured", "predicted", "ideal", "smmsec-g"))
     assert (tmp_path / "first" / "report.html").is_file()
@@ -86,6 +86,9 @@ def test_solve_from_python_gives_the_bound_of_one_relay():
     gains = relaybeam.solve("max-sinr", network).gains
     # Amplify-and-forward over hops of SNR 4 and 10: 4 · 10 / (4 + 10 + 1).
     assert relaybeam.sinr_db(network, gains) == pytest.approx(10 * np.log10(40 / 15))
+    for wrong in ([1, 1], [[1]], [np.nan]):
+        with pytest.raises(relaybeam.InputError, match="one finite gain for each relay"):
+            relaybeam.sinr_db(network, wrong)
     with pytest.raises(relaybeam.InputError, match="finite"):
         relaybeam.network([[np.nan]], [1], snr_db=0, inr_db=0, total_power_dbw=0)
 
@@ -111,4 +114,4 @@ def test_doctor_reports_every_problem_at_once_with_its_fix(cli, tmp_path):
     for check in ("turnaround", "phase stability"):
         problems = [f for (_, c), f in found.items() if c == check and f["verdict"] == "problem"]
         assert len(problems) >= 2
-        assert all("forward_delay_s" in problem["text"] for problem in problems)
+        assert all("forward_delay_s" in problem["detail"] for problem in problems)

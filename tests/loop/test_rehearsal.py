@@ -81,7 +81,7 @@ def test_doctor_names_every_node_that_has_a_problem(desk, cli):
         agent.wait_for("Calling the controller")
     done = cli("doctor", "lab.toml", "--wait-s", 8, "--json", status=1)
     findings = json.loads(done.stdout)["findings"]
-    problems = {each["node"]: each["text"] for each in findings if each["verdict"] == "problem"}
+    problems = {each["node"]: each["detail"] for each in findings if each["verdict"] == "problem"}
     assert problems.keys() == {"relay1", "relay2"}
     assert "--band-hz" in problems["relay1"]
     assert "Start its agent" in problems["relay2"]

@@ -87,7 +87,7 @@ def test_the_command_checks_a_device_and_transmits_only_when_told(tcxo_bench, cl
     assert "pass  late receive" in cli(*command).stdout
     assert tcxo_bench.status("relay").bursts == before
     findings = json.loads(cli(*command, "--transmit", "--json").stdout)["findings"]
-    assert {finding["check"]: finding["passed"] for finding in findings}["turnaround"]
+    assert {finding["check"]: finding["verdict"] for finding in findings}["turnaround"] == "ok"
     assert tcxo_bench.status("relay").bursts > before
 
 

@@ -127,7 +127,7 @@ def test_compare_prints_strict_json_with_every_row(tmp_path, cli):
     assert rows[0]["measured_sinr_db"] == first.reception.sinr_db
     assert rows[0]["ci95_db"] == list(first.reception.ci95_db)
     assert rows[0]["ber"] == first.reception.bit_errors / 4096
-    assert [row["failure"] for row in rows] == [None, None, "weak"] + ["no-sounding"] * 3 + [
+    assert [row["failure"] for row in rows] == [None, None, "weak"] + ["samples-lost"] * 3 + [
         None
     ] * 3
     assert all((row["reason"] is None) != (row["measured_sinr_db"] is None) for row in rows)

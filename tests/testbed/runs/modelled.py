@@ -88,7 +88,7 @@ def modelled_round(
                 exchanges=None,
                 sounding=None,
                 predicted_sinr_db=None,
-                failure=Failure(kind="no-sounding", node=None, reason="No pilot was heard."),
+                failure=Failure(kind="samples-lost", node=None, reason="No pilot was heard."),
             )
         solution = solve(name, believed, pass_messages=False)
         amplitudes, noise = arrivals(true, solution.gains * step * wander())

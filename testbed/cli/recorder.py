@@ -1,0 +1,72 @@
+"""Puts a run's events, rounds and captures on the disk as they come."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from nodes.errors import InputError, RunError
+from nodes.radio import RadioInfo
+from testbed.cli.simulation import Simulation
+from testbed.control.membership import Member
+from testbed.control.observer import Capture, Observer
+from testbed.runs.records import Event, Round
+from testbed.runs.store import RunWriter
+
+
+class Recorder(Observer):
+    """Stores what happens, and then shows it."""
+
+    def __init__(self, writer: RunWriter, view: Observer, simulation: Simulation | None) -> None:
+        self._writer, self._view, self._simulation = writer, view, simulation
+        self._described: dict[str, RadioInfo] = {}
+
+    def mustered(self, members: Mapping[str, Member]) -> None:
+        for name, member in members.items():
+            if member.info and member.info != self._described.get(name):
+                self._described[name] = member.info
+                self._writer.describe_node(name, member.info)
+        self._view.mustered(members)
+
+    def happened(self, event: Event) -> None:
+        self._writer.log(event)
+        self._view.happened(event)
+
+    def finished(self, record: Round, captures: Sequence[Capture]) -> None:
+        if self._simulation:
+            record = self._simulation.with_truth(record)
+        for capture in captures:
+            try:
+                self._save(record.index, capture)
+            except (OSError, InputError, RunError) as error:
+                raise RunError(
+                    f"The samples of round {record.index} cannot be saved: "
+                    f"{str(error).rstrip('.')}. The committed rounds are kept. If the disk is "
+                    "full, free some space. Then finish the run with "
+                    f"`relaybeam run --resume --out {self._writer.folder}`."
+                ) from error
+        self._writer.commit(record)
+        self._view.finished(record, captures)
+
+    def _save(self, index: int, capture: Capture) -> None:
+        from testbed.files.sigmf import write_recording
+
+        scenario, folder = self._writer.scenario, self._writer.folder / "iq"
+        name = capture.algorithm
+        if not re.fullmatch(r"[A-Za-z0-9-]+", name):
+            name = f"algorithm{scenario.algorithms.index(name) + 1}"
+        origin = "" if scenario.is_lab else ", simulated"
+        folder.mkdir(exist_ok=True)
+        for suffix, samples, what in (
+            ("", capture.samples, f"The destination's samples{origin}"),
+            ("-reference", capture.reference, "The wanted source's waveform"),
+        ):
+            stem = f"round{index:04d}-{name}{suffix}"
+            # A round that was cut off before its commit may have left these behind.
+            for stale in folder.glob(f"{stem}.sigmf-*"):
+                stale.unlink()
+            write_recording(
+                folder / stem,
+                samples,
+                scenario.radio.sample_rate_hz,
+                scenario.radio.carrier_hz or 0.0,
+                f"{what}: round {index}, {capture.algorithm}",
+            )
