@@ -12,6 +12,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import IO
 
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Otherwise glibc hands each burst's arrays back to the system, and page faults triple.
+_KEEP_HEAP = {"MALLOC_TRIM_THRESHOLD_": str(16 << 20), "MALLOC_MMAP_THRESHOLD_": str(4 << 20)}
 _GRACE_S = 3.0
 
 
@@ -33,7 +35,7 @@ def start_child(
         stdin=subprocess.PIPE,
         stdout=log or subprocess.DEVNULL,
         stderr=log,
-        env={**os.environ, **ONE_THREAD, **(env or {})},
+        env={**os.environ, **ONE_THREAD, **_KEEP_HEAP, **(env or {})},
         pass_fds=pass_fds,
         process_group=0,
     )

@@ -227,7 +227,7 @@ class Measured(_Tagged, frozen=True):
     clipped: _Fraction
     powers: Annotated[tuple[_Power, ...], _FEW]  # of each source
     noise: _Power
-    steady: bool  # whether the wanted source kept its gain through the burst
+    steady: Annotated[tuple[bool, ...], _FEW]  # whether each kept its gain through the burst
     evm: _Power
     bit_errors: _Index
     constellation: Annotated[tuple[Pair, ...], _FEW]

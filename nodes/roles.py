@@ -10,7 +10,7 @@ import numpy as np
 
 from nodes import messages as m
 from nodes.dsp.forward import forward
-from nodes.dsp.levels import band_power, clipped_fraction, power
+from nodes.dsp.levels import band_power, clipped_fraction, converter_noise, power
 from nodes.dsp.reception import measure_burst
 from nodes.dsp.sounding import estimate_slots
 from nodes.dsp.survey import find_pilot
@@ -194,7 +194,7 @@ def _analyse(capture: Samples, job: m.Survey | m.Sound | m.Measure, rx_gain_db: 
             centred = capture - dc
             return m.Surveyed(
                 rx_gain_db=rx_gain_db,
-                noise=float(band_power(centred[: job.quiet])),
+                noise=max(float(band_power(centred[: job.quiet])), converter_noise(capture)),
                 dc=m.pair(complex(dc)),
                 clipped=clipped_fraction(capture),
                 pilots=tuple(find_pilot(centred, sought) for sought in job.pilots),

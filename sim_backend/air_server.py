@@ -186,6 +186,7 @@ class _Server:
                 tick = self._air.now(station)
             case Op.BEGIN:
                 self._air.begin(station)
+                value = self._air.now(station)
             case Op.FINISH:
                 station.working = False
             case Op.TRANSMIT if payload:
@@ -238,7 +239,8 @@ class _Server:
                 window, device.window = device.window, None
                 try:
                     samples = self._air.receive(device.station, *window)
-                    self._reply(device, tick=window[0], payload=samples.tobytes())
+                    clock = self._air.now(device.station)
+                    self._reply(device, Status.OK, window[0], clock, samples.tobytes())
                 except Late:
                     self._reply(device, Status.LATE)
                 device.heard_s = time.monotonic()

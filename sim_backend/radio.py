@@ -11,6 +11,8 @@ from sim_backend.wire import RX_GAIN_RANGE_DB, TX_GAIN_RANGE_DB, AirLink, Op, Re
 
 class SimRadio:
     def __init__(self, path: str, name: str, settings: RadioSettings) -> None:
+        # Inside a job the clock moves only with a receive, so reading it needs no call.
+        self._in_job: int | None = None
         try:
             self._link = AirLink(path)
         except OSError as error:
@@ -33,24 +35,29 @@ class SimRadio:
         )
 
     def now(self) -> int:
-        return self._call(Op.NOW).tick
+        return self._call(Op.NOW).tick if self._in_job is None else self._in_job
 
     def set_rx_gain(self, gain_db: float) -> float:
         return self._call(Op.RX_GAIN, value=gain_db).value
 
     def begin(self) -> None:
-        self._call(Op.BEGIN)
+        self._in_job = round(self._call(Op.BEGIN).value)
 
     def receive(self, start: int, count: int) -> Samples:
-        return np.frombuffer(self._call(Op.RECEIVE, start, count).payload, np.complex64)
+        reply = self._call(Op.RECEIVE, start, count)
+        if self._in_job is not None:
+            self._in_job = round(reply.value)
+        return np.frombuffer(reply.payload, np.complex64)
 
     def transmit(self, start: int, samples: Samples) -> None:
         self._call(Op.TRANSMIT, start, payload=np.asarray(samples, np.complex64).tobytes())
 
     def finish(self) -> None:
+        self._in_job = None
         self._call(Op.FINISH)
 
     def close(self) -> None:
+        self._in_job = None
         with suppress(RadioFault):
             self._call(Op.TX_GAIN, value=TX_GAIN_RANGE_DB[0])
         self._link.close()

@@ -24,7 +24,7 @@ class Op(IntEnum):
     RX_GAIN = 3  # value: dB. Replies with the gain in force
     TX_GAIN = 4  # value: dB. Replies with the gain in force
     NOW = 5  # replies with the device's clock in `tick`
-    BEGIN = 6  # see Radio.begin
+    BEGIN = 6  # see Radio.begin. Replies with the clock in `value`, as RECEIVE does
     FINISH = 7  # see Radio.finish
     RECEIVE = 8  # tick, count. Replies with samples once every radio upstream has finished
     TRANSMIT = 9  # tick; payload: one whole burst

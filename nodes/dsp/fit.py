@@ -80,8 +80,8 @@ def refine(
             if frequency:
                 higher, by_frequency = _step(part * time * np.complex64(1j), part, found.rest)
             paths[k] = path._replace(
-                delay=path.delay + float(np.clip(later, -0.5, 0.5)),
-                frequency=path.frequency + float(np.clip(higher, -0.25 / count, 0.25 / count)),
+                delay=path.delay + max(-0.5, min(later, 0.5)),
+                frequency=path.frequency + max(-0.25 / count, min(higher, 0.25 / count)),
             )
             gained += by_delay + by_frequency
         if gained <= settled * np.vdot(found.rest, found.rest).real:

@@ -28,6 +28,15 @@ def band_power(samples: Samples) -> NDArray[np.float64]:
     return mean
 
 
+def converter_noise(samples: Samples) -> float:
+    """What a converter with these samples' step adds to a signal, on the scale of `band_power`.
+
+    Silence does not show it when the thermal noise is under one step.
+    """
+    steps = np.diff(np.unique(samples.real[:: max(1, samples.size // 2048)]))
+    return float(steps.min()) ** 2 / 12 if steps.size else 0.0
+
+
 def clipped_fraction(samples: Samples) -> float:
     """The share of samples with I or Q at full scale."""
     rails = np.abs(samples.view(np.float32))

@@ -22,7 +22,7 @@ _REFINE_SNR = 100.0
 _MOVED_SCORE = 50.0
 _SEARCH_CYCLES = 2.0
 _SEGMENTS = 8
-# The wanted gain is unsteady when its segments scatter by more than this share of its power,
+# A gain is unsteady when its segments scatter by more than this share of its power,
 # and by more than noise does in one burst of 10^7.
 _UNSTEADY_SHARE = 0.1
 _UNSTEADY_SCORE = 30.0
@@ -53,7 +53,7 @@ def measure_burst(capture: Samples, sources: Sequence[Expected], track_frequency
         clipped=clipped_fraction(capture),
         powers=tuple(powers.tolist()),
         noise=noise,
-        steady=_is_steady(found, noise / count),
+        steady=tuple(_is_steady(found, k, noise / count) for k in range(len(sources))),
         evm=float(np.sqrt(np.mean(np.abs(received - sent) ** 2))),
         bit_errors=int(np.count_nonzero(wrong)),
         constellation=tuple(pair(symbol) for symbol in received[:_CONSTELLATION].tolist()),
@@ -88,12 +88,12 @@ def _demodulate(samples: Samples, path: Path, count: int) -> Samples:
     return interpolate(spectrum, first, size, -path.stretch)[::SAMPLES_PER_SYMBOL].copy()
 
 
-def _is_steady(found: Fit, variance: float) -> bool:
+def _is_steady(found: Fit, k: int, variance: float) -> bool:
     """Whether one gain describes the whole burst. It does not if the burst was cut short."""
     size = found.rest.size // _SEGMENTS * _SEGMENTS
-    errors = (found.rest * found.waveforms[0].conj())[:size].reshape(_SEGMENTS, -1).mean(axis=1)
+    errors = (found.rest * found.waveforms[k].conj())[:size].reshape(_SEGMENTS, -1).mean(axis=1)
     scatter = float(np.mean(np.abs(errors) ** 2))
     return bool(
         scatter < _UNSTEADY_SCORE * variance
-        or scatter < _UNSTEADY_SHARE * abs(complex(found.gains[0])) ** 2
+        or scatter < _UNSTEADY_SHARE * abs(complex(found.gains[k])) ** 2
     )

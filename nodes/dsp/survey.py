@@ -27,7 +27,8 @@ def find_pilot(capture: Samples, sought: Sought) -> Heard | None:
     # Every frequency is tried at that delay, in case the search only reached a sidelobe.
     spectrum = np.abs(np.fft.fft(period * reference.samples.conj(), 4 * length))
     frequency = float(frequencies(4 * length)[np.argmax(spectrum)])
-    found = refine(period, fit(period, [Path(reference, 0.0, frequency)]))
+    # Steps far inside the estimate's own scatter are not worth another fit.
+    found = refine(period, fit(period, [Path(reference, 0.0, frequency)]), settled=0.3 / length)
     path = found.paths[0]
     # Fitted again on the sender's own frequency, the constant is its carrier.
     turned = period * tone(-path.frequency, length)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nodes import messages as m
+from nodes.radio import RadioInfo
 from testbed.control.bench import Clock
 
 # No link counts for more than this SNR, since errors of the model outweigh noise above it.
@@ -43,17 +44,27 @@ def solve_offsets(
     return _differences(links, [link.heard.frequency * rate_hz for link in links], priors_hz)
 
 
+def clock_rates(
+    offsets_hz: Mapping[str, float], radios: Mapping[str, RadioInfo], keeper: str
+) -> dict[str, float]:
+    """How much faster each sample clock runs than the keeper's.
+
+    A synthesiser's rounding shows in the settings as read back, and is no error of the reference.
+    """
+    kept, rates = radios[keeper].settings, {}
+    for name, offset_hz in offsets_hz.items():
+        own = radios[name].settings
+        rate = (offset_hz - own.carrier_hz + kept.carrier_hz) / kept.carrier_hz
+        rate += own.sample_rate_hz / kept.sample_rate_hz - 1
+        rates[name] = max(-_MAX_RATE, min(rate, _MAX_RATE))
+    return rates
+
+
 def align_clocks(
-    coarse: Mapping[str, Clock],
-    first_hop: Sequence[Link],
-    offsets_hz: Mapping[str, float],
-    carrier_hz: float,
+    coarse: Mapping[str, Clock], first_hop: Sequence[Link], rates: Mapping[str, float]
 ) -> dict[str, Clock]:
     """Clocks by which a source's sending and a relay's receiving of a sample have one time."""
-    rated = {
-        name: replace(clock, rate=max(-_MAX_RATE, min(offsets_hz[name] / carrier_hz, _MAX_RATE)))
-        for name, clock in coarse.items()
-    }
+    rated = {name: replace(clock, rate=rates[name]) for name, clock in coarse.items()}
     errors = _differences(
         first_hop, [link.lag(rated) for link in first_hop], dict.fromkeys(rated, 0.0)
     )

@@ -68,6 +68,12 @@ class Bench:
     def samples(self, seconds: float) -> int:
         return round(seconds * self.rate_hz)
 
+    def allow_for(self, error_s: float) -> None:
+        """Widen the guards when a slow network left the clocks less sure than was planned for."""
+        planned_s = self.loop.clock_error_s
+        extra_s = min(error_s, 2 * planned_s) if error_s > planned_s / 2 else 0.0
+        self.tolerance = self.samples(2 * (planned_s + extra_s))
+
     def amplitude(self, source: str) -> float:
         return float(10 ** (self.plan.levels_dbfs[self.source_names.index(source)] / 20))
 

@@ -200,8 +200,8 @@ class Checkup:
             return
         with self._trying("all", "links"):
             known = {name: NodeCalibration() for name in self._members}
-            ranges_db = {n: x.info.rx_gain_range_db for n, x in self._members.items() if x.info}
-            calibration = calibrate(bench, known, ranges_db)
+            radios = {n: x.info for n, x in self._members.items() if x.info}
+            calibration = calibrate(bench, known, radios)
             for name in (*bench.sources, *bench.relays):
                 self._describe_links(bench, calibration, name)
             powers = np.ones(len(bench.source_names))

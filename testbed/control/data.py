@@ -84,6 +84,7 @@ def send_data(
     order = m.Measure(listen, count, sources, loop.correct_frequency, keep_samples)
     results = bench.run(sends, forwards, {bench.destination: order}, until=start + delay + count)
     measured = result_of(results, bench.destination, m.Measured)
-    if len(measured.powers) != len(sources) or len(measured.samples) != 8 * count * keep_samples:
+    sizes = {len(measured.powers), len(measured.steady)}
+    if sizes != {len(sources)} or len(measured.samples) != 8 * count * keep_samples:
         raise wrong_answer(bench.destination)
     return Burst(order, measured, results)

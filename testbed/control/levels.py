@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from nodes import messages as m
 from nodes.dsp.waveform import RAMP
+from nodes.radio import RadioInfo
 from testbed.control.bench import Bench, Clock, result_of
 from testbed.runs.records import NodeCalibration
 
@@ -27,7 +28,7 @@ def choose_gains(
     bench: Bench,
     clocks: Mapping[str, Clock],
     known: Mapping[str, NodeCalibration],
-    ranges_db: Mapping[str, tuple[float, float]],
+    radios: Mapping[str, RadioInfo],
 ) -> dict[str, float]:
     """The receive gain of each relay and the destination, unless the scenario fixes it."""
     target_dbfs = bench.scenario.radio.rx_level_dbfs
@@ -52,7 +53,7 @@ def choose_gains(
             if not trying:
                 break
             for name, level in _probe(bench, clocks, amplitudes, trying).items():
-                gain_db, settled = _next_gain(level, aim_dbfs, ranges_db[name])
+                gain_db, settled = _next_gain(level, aim_dbfs, radios[name].rx_gain_range_db)
                 chosen[name] = trying[name] = gain_db
                 if settled:
                     del trying[name]

@@ -3,12 +3,12 @@
 import time
 from collections import Counter
 from collections.abc import Mapping
-from contextlib import suppress
 
 import numpy as np
 from msgspec.structs import replace
 
 from nodes.dsp.waveform import payload
+from nodes.radio import RadioInfo
 from testbed.beamforming.algorithms import AlgorithmError, solve
 from testbed.beamforming.model import Complex, Network, Real, arrivals, sinr_db, total_power
 from testbed.control.bench import Bench, BurstFailed
@@ -17,7 +17,7 @@ from testbed.control.confidence import bursts_needed
 from testbed.control.data import apply_gains, send_data
 from testbed.control.observer import Capture, Observer
 from testbed.control.sounding import sound
-from testbed.control.verdict import judge
+from testbed.control.verdict import fallen_silent, judge
 from testbed.runs.records import (
     UNHEARD_POWER,
     Estimate,
@@ -39,11 +39,11 @@ class RoundInProgress:
         self,
         bench: Bench,
         known: Mapping[str, NodeCalibration],
-        ranges_db: Mapping[str, tuple[float, float]],
+        radios: Mapping[str, RadioInfo],
         observer: Observer,
         keep_samples: bool,
     ) -> None:
-        self._bench, self._known, self._ranges_db = bench, dict(known), ranges_db
+        self._bench, self._known, self._radios = bench, dict(known), radios
         self._observer, self._keep_samples = observer, keep_samples
         unheard = np.full(len(bench.source_names), UNHEARD_POWER)
         self._powers: Real = unheard if bench.plan.powers is None else bench.plan.powers
@@ -64,8 +64,12 @@ class RoundInProgress:
         else:
             self._observer.sounded(bench.plan)
             measurements = [self._try(name, calibration) for name in algorithms]
-            with suppress(BurstFailed):
+            try:
                 recheck = sound(bench, calibration, self._powers)
+            except BurstFailed as error:
+                text = f"The sounding after the data failed. {error.failure.reason}"
+                self.remarks.append(("unchecked", error.failure.node, text))
+            else:
                 measurements = [self._confirm(each, recheck) for each in measurements]
         return Round(
             index=bench.plan.index,
@@ -103,7 +107,7 @@ class RoundInProgress:
 
     def _calibrate_and_sound(self) -> Calibration:
         bench = self._bench
-        calibration = calibrate(bench, self._known, self._ranges_db)
+        calibration = calibrate(bench, self._known, self._radios)
         self._known = calibration.nodes
         if bench.plan.powers is None:
             heard = [
@@ -161,10 +165,10 @@ class RoundInProgress:
     ) -> tuple[Reception, dict[str, float]]:
         bench, loop = self._bench, self._bench.loop
         amplitudes, noise = arrivals(network, gains)
-        foreseen = np.abs(amplitudes) ** 2
+        count = bursts_needed(abs(amplitudes[0]) ** 2, noise / loop.data_symbols, loop.max_bursts)
         position = bench.scenario.algorithms.index(algorithm)
         bursts = []
-        for number in range(bursts_needed(foreseen[0], noise / loop.data_symbols, loop.max_bursts)):
+        for number in range(count):
             keep = self._keep_samples and not number
             apply_gains(bench, calibration, gains)
             label = f"{bench.scenario.seed}/{bench.plan.index}/{position}/{number}"
@@ -174,22 +178,15 @@ class RoundInProgress:
                 samples = np.frombuffer(burst.measured.samples, np.complex64)
                 reference = payload(wanted.pattern, wanted.symbols).samples
                 self.captures.append(Capture(algorithm, samples, reference))
-        return judge(bench, calibration, bursts, foreseen)
+        arriving = (network.g * gains)[:, None] * network.F * np.sqrt(network.powers)
+        return judge(bench, calibration, bursts, arriving)
 
     def _confirm(self, measurement: Measurement, recheck: Estimate) -> Measurement:
-        """A relay that has fallen silent without a word may have left the data burst out too."""
         if measurement.reception is None or measurement.sounding is None:
             return measurement
         first = self._soundings[measurement.sounding]
-        before, after = (np.abs(e.g[:, None] * e.F) ** 2 @ self._powers for e in (first, recheck))
-        clear = before > 1000 * (first.path_variance @ self._powers)
-        silent = np.flatnonzero(clear & (after < before / 100) & (measurement.gains != 0))
-        if not silent.size:
-            return measurement
-        relay = self._bench.relay_names[silent[0]]
-        reason = f"{relay} was silent in the sounding after the data, so its burst may be missing."
-        failure = Failure(kind="missing", node=relay, reason=reason)
-        return replace(measurement, reception=None, failure=failure)
+        failure = fallen_silent(self._bench, first, recheck, self._powers, measurement.gains)
+        return replace(measurement, reception=None, failure=failure) if failure else measurement
 
     def _unmeasured(self, algorithm: str, failure: Failure) -> Measurement:
         return Measurement(

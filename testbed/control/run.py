@@ -105,10 +105,10 @@ class Controller:
             actual = (
                 replace(plan, point={**plan.point, ABSENT: "+".join(absent)}) if absent else plan
             )
-            ranges_db = {n: m.info.rx_gain_range_db for n, m in members.items() if m.info}
+            radios = {n: m.info for n, m in members.items() if m.info}
             bench = Bench(self._fleet, self._scenario, actual, present)
             playing = RoundInProgress(
-                bench, self._known, ranges_db, self._observer, self._keep_samples
+                bench, self._known, radios, self._observer, self._keep_samples
             )
             self._observer.starting(actual)
             try:

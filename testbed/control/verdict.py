@@ -2,28 +2,35 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from nodes import messages as m
-from testbed.beamforming.model import Real
+from testbed.beamforming.model import Complex, Real
 from testbed.control.bench import Bench, BurstFailed, check_clipping
 from testbed.control.calibration import Calibration
 from testbed.control.confidence import interval_db, least_detected
 from testbed.control.data import Burst
-from testbed.runs.records import Reception
+from testbed.runs.records import Estimate, Failure, Reception
 
 # A source is missing when it was foreseen at this many times the least that can be detected.
 _FORESEEN = 10.0
+# An interferer is nulled when its paths add up to under this share of their powers' sum.
+_NULLED = 0.3
+# A path has fallen silent when it was this far over its estimate's variance, and kept this share.
+_CLEAR = 30.0
+_SILENT = 1 / 6
 # No burst can hold less noise than this share of the destination's own floor.
 _LEAST_NOISE = 0.1
 
 
 def judge(
-    bench: Bench, calibration: Calibration, bursts: Sequence[Burst], foreseen: Real
+    bench: Bench, calibration: Calibration, bursts: Sequence[Burst], arriving: Complex
 ) -> tuple[Reception, dict[str, float]]:
-    """The reception, and who clipped a little. `foreseen` is each source's predicted power.
+    """The reception, and who clipped a little.
 
+    `arriving` (M, K) is each source's predicted amplitude at the destination, through each relay.
     Raises BurstFailed if no number can be trusted.
     """
     clipped: dict[str, float] = {}
@@ -40,19 +47,23 @@ def judge(
     powers = np.mean([each.powers for each in measured], axis=0) / floor - noise / symbols
     signal, least = float(powers[0]), least_detected(noise / symbols, len(bursts))
 
-    for name, power in zip(calibration.sources, powers, strict=True):
-        # An interferer may be nulled at the destination, so the relays have the last word.
-        if power < 2 * least and any(_missed_by_relays(calibration, b, name) for b in bursts):
+    for k, name in enumerate(calibration.sources):
+        if powers[k] < 2 * least and any(_missed_by_relays(calibration, b, name) for b in bursts):
             raise BurstFailed("missing", name, f"The burst from {name} did not reach the relays.")
-    if signal < least and foreseen[0] > _FORESEEN * least:
-        reason = f"The burst from {bench.source_names[0]} is missing at {bench.destination}."
-        raise BurstFailed("missing", None, reason)
+        paths = arriving[:, bench.source_names.index(name)]
+        foreseen = abs(paths.sum()) ** 2
+        # In a null, an interferer comes and goes with the relays' wander.
+        if k and foreseen < _NULLED * np.vdot(paths, paths).real:
+            continue
+        if powers[k] < least and foreseen > _FORESEEN * least:
+            reason = f"The burst from {name} is missing at {bench.destination}."
+            raise BurstFailed("missing", name if k else None, reason)
+        if powers[k] > least and not all(each.steady[k] for each in measured):
+            reason = f"The burst from {name} did not hold: it was cut short, or it faded."
+            raise BurstFailed("missing", name if k else None, reason)
     if signal < least:
         reason = "The wanted signal is too weak to measure. Raise loop.data_symbols or the SNR."
         raise BurstFailed("weak", None, reason)
-    if not all(each.steady for each in measured):
-        reason = "The wanted signal did not hold through the burst: it was cut short, or it faded."
-        raise BurstFailed("missing", None, reason)
 
     interference = max(0.0, float(powers[1:].sum()))
     reception = Reception(
@@ -67,6 +78,25 @@ def judge(
         constellation=np.array([complex(*symbol) for symbol in measured[0].constellation]),
     )
     return reception, clipped
+
+
+def fallen_silent(
+    bench: Bench, first: Estimate, recheck: Estimate, powers: Real, gains: Complex
+) -> Failure | None:
+    """A node that has stopped sending without a word may have left the data burst out too."""
+    before, after = (np.abs(e.g[:, None] * e.F) ** 2 * powers for e in (first, recheck))
+    variance = first.path_variance * powers
+    # A source is silent only if it is so at every relay, or one lost relay could pass for it.
+    clear = before > _CLEAR * variance
+    lost = clear & (after < _SILENT * before)
+    sources = (lost == clear).all(axis=0) & (clear.sum(axis=0) > 1)
+    before, after, variance = (each.sum(axis=1) for each in (before, after, variance))
+    relays = (gains != 0) & (before > _CLEAR * variance) & (after < _SILENT * before)
+    silent = [*compress(bench.source_names, sources), *compress(bench.relay_names, relays)]
+    if not silent:
+        return None
+    reason = f"{silent[0]} was silent in the sounding after the data, so its burst may be missing."
+    return Failure(kind="missing", node=silent[0], reason=reason)
 
 
 def _missed_by_relays(calibration: Calibration, burst: Burst, source: str) -> bool:

@@ -9,6 +9,7 @@ import msgspec
 from nodes.dsp.waveform import SAMPLES_PER_SYMBOL
 from nodes.errors import InputError
 from nodes.limits import HORIZON_S
+from nodes.messages import MAX_SAMPLES
 from testbed.beamforming.model import Real, from_db, relay_limits, source_powers
 from testbed.runs.records import Point
 from testbed.scenario.schema import LoopTable, Scenario
@@ -17,6 +18,8 @@ from testbed.scenario.schema import LoopTable, Scenario
 SLOT_GUARD = 16
 # Samples by which each hop's window is shorter, on each side, than the burst that it takes in.
 MARGIN = 32
+# The longest pilot of the calibration, which a faint hop gets.
+SURVEY_SYMBOLS = 4096
 
 # The least time in which a host could turn a received window round.
 _TURNAROUND_S = 0.003
@@ -110,6 +113,14 @@ def check_timing(scenario: Scenario) -> None:
         raise InputError(
             f"loop.lead_s is {loop.lead_s:g}, so an error in reading the clocks could make a burst "
             f"late. Set it to at least {3 * loop.clock_error_s:g}, three times loop.clock_error_s."
+        )
+    # The sources' pilots lie between guards, which a slow network can widen threefold.
+    guard = 6 * loop.clock_error_s * rate_hz
+    survey = (len(scenario.names("source")) + 2) * (guard + SAMPLES_PER_SYMBOL * SURVEY_SYMBOLS)
+    if survey > MAX_SAMPLES or loop.lead_s + survey / rate_hz > HORIZON_S:
+        raise InputError(
+            f"Calibration would need a window of up to {survey:,.0f} samples, which is too long. "
+            "Lower loop.clock_error_s, or use fewer sources."
         )
     if loop.lead_s + loop.forward_delay_s + data_s > HORIZON_S - 1:
         raise InputError(

@@ -130,6 +130,25 @@ def test_a_bad_burst_gets_a_reason_and_no_number(run, fixed):
     assert all(each.reception for each in last.measurements)
 
 
+def test_a_weak_interferer_that_falls_silent_does_not_flatter_the_sinr(run, fixed):
+    sim = {"channels": fixed, "faults": [{"kind": "mute", "node": "source2"}]}
+    result = run(2, algorithms=TWO, sim=sim, network={"snr_db": 25, "inr_db": 0})
+    assert (result.failure == "missing").all()
+
+
+@pytest.mark.parametrize(
+    ("relays", "network"),
+    [(1, {"snr_db": 20, "total_power_dbw": -11}), (4, {"snr_db": -16, "total_power_dbw": 20})],
+    ids=["second", "first"],
+)
+def test_a_faint_hop_loses_no_relay_and_no_decibel(run, tmp_path, relays, network):
+    np.savez(tmp_path / "ones.npz", F=np.ones((1, relays, 1)), g=np.ones((1, relays)))
+    sim, loop = {"channels": str(tmp_path / "ones.npz")}, {"pilot_symbols": 1024}
+    result = run(8, algorithms=["equal-power"], network=network, sim=sim, loop=loop)
+    assert result.gains.all()
+    assert abs(gaps_db(result).mean()) < 0.4
+
+
 def test_a_signal_too_weak_to_find_is_not_a_low_number(run, fixed):
     result = run(1, algorithms=["consensus"], sim={"channels": fixed}, sweep={"snr_db": [-60, -15]})
     assert result.failure.tolist() == [["weak"], ["weak"]]

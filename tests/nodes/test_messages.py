@@ -106,7 +106,7 @@ def test_hostile_frames_are_refused(frame):
 
 def test_a_well_formed_message_is_refused_for_its_size_alone():
     def frame(size):
-        return m.encode(m.Reply("s", 1, m.Measured(0, (), 0, True, 0, 0, (), bytes(size))))
+        return m.encode(m.Reply("s", 1, m.Measured(0, (), 0, (), 0, 0, (), bytes(size))))
 
     assert m.from_agent(frame(m.MAX_BYTES - 1000)).serial == 1
     with pytest.raises(m.Malformed, match="bytes"):

@@ -41,7 +41,7 @@ def test_signal_interference_and_noise_come_apart(waveforms):
     found = measure_burst(capture, [WANTED, OTHER], True)
     assert np.array(found.powers) == pytest.approx([100e-6, 900e-6], rel=0.02)
     assert found.noise == pytest.approx(1e-6, rel=0.1)
-    assert found.steady
+    assert found.steady == (True, True)
 
 
 def test_evm_is_the_root_of_noise_over_signal(waveforms):
@@ -59,8 +59,10 @@ def test_a_burst_that_is_not_where_foreseen_is_found_and_not_read_low(waveforms,
 
 @pytest.mark.parametrize("kept", [0.3, 0.8])
 def test_a_burst_cut_short_is_not_steady(waveforms, kept):
-    cut = 10 * waveforms[0] * (np.arange(SIZE) < kept * SIZE)
-    assert not measure_burst(with_noise(cut), [WANTED], True).steady
+    cut = np.arange(SIZE) < kept * SIZE
+    for masks, steady in (((cut, 1), (False, True)), ((1, cut), (True, False))):
+        capture = with_noise(10 * waveforms[0] * masks[0] + 5 * waveforms[1] * masks[1])
+        assert measure_burst(capture, [WANTED, OTHER], True).steady == steady
 
 
 def test_a_capture_of_zeros_gives_finite_numbers():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from nodes.dsp.forward import forward
-from nodes.dsp.levels import band_power, clipped_fraction
+from nodes.dsp.levels import band_power, clipped_fraction, converter_noise
 from nodes.dsp.resample import fast_size, interpolate
 from nodes.dsp.waveform import HALF_BAND, ROLL_OFF, burst, payload, symbols
 from nodes.messages import Gate
@@ -47,6 +47,12 @@ def test_a_burst_begins_and_ends_at_zero():
 def test_white_noise_has_half_its_power_within_the_symbol_rate():
     noise = np.random.default_rng(1).normal(size=400_000).astype(np.float32).view(np.complex64)
     assert band_power(noise) == pytest.approx(1.0, rel=0.01)
+
+
+def test_a_converters_noise_is_told_from_its_step():
+    exact = 0.2 * payload("a", 4096).samples
+    rounded = np.round(exact * 128) / 128
+    assert converter_noise(rounded) == pytest.approx(band_power(rounded - exact), rel=0.05)
 
 
 def test_a_sample_is_clipped_when_either_rail_is():

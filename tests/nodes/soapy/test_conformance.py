@@ -84,7 +84,7 @@ def test_a_broken_radio_fails_the_check_for_its_fault(tcxo_bench, name, method, 
 def test_the_command_checks_a_device_and_transmits_only_when_told(tcxo_bench, cli):
     command = ("conform", tcxo_bench.args("lime", "relay"), "--carrier-hz", "915e6")
     before = tcxo_bench.status("relay").bursts
-    assert "pass  late receive" in cli(*command).stdout
+    assert "ok       late receive" in cli(*command).stdout
     assert tcxo_bench.status("relay").bursts == before
     findings = json.loads(cli(*command, "--transmit", "--json").stdout)["findings"]
     assert {finding["check"]: finding["verdict"] for finding in findings}["turnaround"] == "ok"
@@ -95,7 +95,7 @@ def test_the_command_checks_a_device_and_transmits_only_when_told(tcxo_bench, cl
 def test_the_command_fails_a_device_that_loses_samples(tcxo_bench, cli):
     args = tcxo_bench.args("uhd", "relay", "fault=gap,at=2")
     done = cli("conform", args, "--carrier-hz", "915e6", status=1)
-    assert "FAIL  receives          overflow" in done.stdout
+    assert "problem  receives          overflow" in done.stdout
     assert "The radio failed: receives." in done.stderr
 
 

@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from nodes.radio import RadioInfo, RadioSettings
+from testbed.control.alignment import clock_rates
 from testbed.control.checkup import phase_scatter_deg
 from testbed.control.confidence import bursts_needed, interval_db, least_detected
 from testbed.control.sounding import split_hops
@@ -19,6 +21,20 @@ def test_the_hops_keep_the_paths_and_the_power_that_each_relay_heard():
     assert np.allclose(found.g[:, None] * found.F, paths)
     assert np.allclose(np.abs(found.F), np.abs(F))
     assert np.allclose(np.angle(found.F[:3, 0]), 0)
+
+
+def test_a_synthesisers_rounding_is_not_taken_for_a_fast_clock():
+    def radio(carrier_hz, rate_hz):
+        settings = RadioSettings(role="relay", carrier_hz=carrier_hz, sample_rate_hz=rate_hz)
+        return RadioInfo(driver="", hardware="", settings=settings, rx_gain_range_db=(0, 0))
+
+    radios = {
+        "d": radio(1e9, 1e6),
+        "rounded": radio(1e9 + 3000, 1e6),
+        "fast": radio(1e9, 1e6 + 0.5),
+    }
+    rates = clock_rates({"d": 0, "rounded": 3000, "fast": 2000}, radios, "d")
+    assert rates == pytest.approx({"d": 0, "rounded": 0, "fast": 2.5e-6}, abs=1e-12)
 
 
 def fitted_powers(random, signal, variance, bursts, trials):
