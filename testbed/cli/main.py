@@ -1,5 +1,6 @@
 """The `relaybeam` command: finds each subcommand, and turns failures into exit statuses."""
 
+import gc
 import importlib
 import os
 import sys
@@ -54,6 +55,8 @@ def main() -> None:
     # The matrices here are tiny. More threads only fight the other agents for the cores.
     for variable, value in ONE_THREAD.items():
         os.environ.setdefault(variable, value)
+    # At Python's own threshold, looking for cycles takes a fifth of the time of a report.
+    gc.set_threshold(20_000)
     try:
         sys.exit(_group.main(prog_name="relaybeam", standalone_mode=False) or 0)
     except click.ClickException as error:
@@ -65,3 +68,5 @@ def main() -> None:
     except (InputError, RunError, OSError) as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # spares the last search of everything that was imported
