@@ -1,6 +1,7 @@
 """One agent: a thread for the line to the controller, and a thread for the radio.
 
-Heartbeats, leases and gains never wait for the radio, whose calls can take seconds.
+Heartbeats, leases and gains never wait for the radio, whose calls can take seconds. A gain is
+acknowledged in few calls, because an agent wakes with cold caches and each call then costs.
 """
 
 import logging
@@ -10,6 +11,7 @@ import queue
 import secrets
 import threading
 import time
+from collections.abc import Sequence
 
 import zmq
 
@@ -28,6 +30,8 @@ _RELEASE_WAIT_S = 2.0
 _MAX_WAITING = 16
 # A radio that has been at one task for this long is hung, and gets no more.
 _HUNG_S = 30.0
+_DONE = m.Done()
+_OFF = "The radio is off until a controller calls"
 _EXPIRED = m.Fault("late", "the command expired on its way")
 
 
@@ -49,7 +53,7 @@ class Agent:
         self._tasks: queue.SimpleQueue[tuple[m.Command | None, Task] | None] = queue.SimpleQueue()
         self._outbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._wake_read, self._wake_write = os.pipe()
-        self._gain: tuple[int, complex] | None = None
+        self._gain: tuple[int, m.Pair] | None = None
         self._heard_s = self._beat_due_s = time.monotonic()
         self._said = ""
         self._leaving = False
@@ -75,44 +79,46 @@ class Agent:
     def _serve_line(self, lifeline: int | None) -> bool:
         """Return True when the line has gone quiet, and False when it is time to leave."""
         line = self._line
-        poller = zmq.Poller()
-        for source in (line.socket, line.monitor, self._wake_read, lifeline):
-            if source is not None:
-                poller.register(source, zmq.POLLIN)
+        sources = (line.socket, line.handshake_fd, self._wake_read, lifeline)
+        watched = [(source, int(zmq.POLLIN)) for source in sources if source is not None]
         self._heard_s = time.monotonic()
+        self._check_handshakes()
         while True:
             now_s = time.monotonic()
-            if self._session.expire(now_s):
-                self._end_session("The lease has ended. The radio is off until a controller calls")
-            if now_s > self._heard_s + self._lease_s:
-                return True
             if now_s >= self._beat_due_s:
+                if self._session.expire(now_s):
+                    self._end_session(f"The lease has ended. {_OFF}")
+                if now_s > self._heard_s + self._lease_s:
+                    return True
                 self._beat_due_s = now_s + BEAT_S
                 line.send(m.encode(m.Beat(self._name, self._boot, now_s, self._session.token)))
-            for source, _ in poller.poll(int((self._beat_due_s - now_s) * 1000) + 1):
+            wait_ms = int((self._beat_due_s - now_s) * 1000) + 1
+            ready: Sequence[tuple[object, int]] = zmq.zmq_poll(watched, wait_ms)
+            for source, _ in ready:
                 if source is line.socket:
-                    self._take(line.receive())
-                elif source is line.monitor:
-                    self._check_handshake(line.handshake())
+                    self._take(line.socket.recv())
+                elif source == line.handshake_fd:
+                    self._check_handshakes()
                 elif source == self._wake_read:
                     for _ in os.read(self._wake_read, 64):
                         line.send(self._outbox.get())
                 else:
                     return False
 
-    def _check_handshake(self, event: int) -> None:
-        if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-            self._beat_due_s = 0.0
-        elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-            raise RunError(
-                f"The controller refused the key of {self._key.name} ({self._key.public}). "
-                f"Its keys folder needs the {self._key.name}.pub that was made with this key."
-            )
-        else:
-            self._say(
-                f"The handshake failed. If this goes on, the key of {self._key.name} was made for "
-                "another controller: copy the .key file from this controller's keys folder"
-            )
+    def _check_handshakes(self) -> None:
+        for event in self._line.handshakes():
+            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+                self._beat_due_s = 0.0
+            elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+                raise RunError(
+                    f"The controller refused the key of {self._key.name} ({self._key.public}). "
+                    f"Its keys folder needs the {self._key.name}.pub that was made with this key."
+                )
+            else:
+                self._say(
+                    f"The handshake failed. If this goes on, the key of {self._key.name} was made "
+                    "for another controller: copy the .key file from this controller's keys folder"
+                )
 
     def _take(self, frame: bytes) -> None:
         try:
@@ -127,9 +133,13 @@ class Agent:
             _log.warning("Dropped a malformed message: %s", error)
             return
         self._heard_s = now_s = time.monotonic()
+        if isinstance(message, m.Command):
+            self._take_command(message, now_s)
+        else:
+            self._take_notice(message, now_s)
+
+    def _take_notice(self, message: m.Lease | m.Refusal, now_s: float) -> None:
         match message:
-            case m.Command():
-                self._take_command(message, now_s)
             case m.Lease():
                 before = self._session.token
                 if self._session.renew(message, now_s):
@@ -145,13 +155,13 @@ class Agent:
     def _take_command(self, command: m.Command, now_s: float) -> None:
         verdict = self._session.judge(command, now_s)
         order = command.order
-        if verdict in ("foreign", "repeated"):
-            _log.warning("Dropped a command that is %s: %s", verdict, type(order).__name__)
-        elif verdict == "expired":
+        if verdict == "expired":
             self._line.send(_reply(command, _EXPIRED))
+        elif verdict != "obey":
+            _log.warning("Dropped a command that is %s: %s", verdict, type(order).__name__)
         elif isinstance(order, m.SetGain):
-            self._gain = command.round, complex(*order.gain)
-            self._line.send(_reply(command, m.Done()))
+            self._gain = command.round, order.gain
+            self._line.send(m.encode(m.Reply(command.session, command.serial, _DONE)))
         elif not isinstance(order, m.Release) and self._hung(now_s):
             self._line.send(_reply(command, m.Fault("timeout", "the radio is not responding")))
         else:
@@ -167,12 +177,12 @@ class Agent:
         if isinstance(order, m.Forward) and not order.gates:
             # A gain serves one burst, so a lost SetGain cannot leave the last algorithm's in force.
             stored, self._gain = self._gain, None
-            gain = stored[1] if stored and stored[0] == command.round else None
+            gain = complex(*stored[1]) if stored and stored[0] == command.round else None
         if isinstance(order, m.Release):
             # Work that is under way must not transmit after this.
             self._session.end()
             self._gain = None
-            self._say("Released. The radio is off until a controller calls")
+            self._say(f"Released. {_OFF}")
         task = Task(
             order,
             gain,

@@ -5,7 +5,8 @@ which also keeps NaN and infinity out. Times are ticks of the receiving node's o
 frequencies are in cycles per sample, and amplitudes and powers are relative to full scale.
 """
 
-from typing import Annotated, Generic, TypeVar
+from collections.abc import Callable
+from typing import Annotated, TypeVar
 
 import msgspec
 from msgspec import Meta
@@ -306,11 +307,8 @@ def encode(message: Beat | Reply | Lease | Command | Refusal) -> bytes:
     return _PREFIX + _ENCODER.encode(message)
 
 
-class _Reader(Generic[_Message]):
-    def __init__(self, decoder: "msgspec.msgpack.Decoder[_Message]") -> None:
-        self._decoder = decoder
-
-    def __call__(self, frame: bytes) -> _Message:
+def _reader(decode: Callable[[bytes], _Message]) -> Callable[[bytes], _Message]:
+    def read(frame: bytes) -> _Message:
         if not 2 < len(frame) <= MAX_BYTES:
             raise Malformed(f"a frame of {len(frame)} bytes")
         if frame[:2] != _PREFIX:
@@ -318,12 +316,14 @@ class _Reader(Generic[_Message]):
             # Versions stay below 256, so any other first byte is not ours at all.
             raise OtherVersion(version) if version < 256 else Malformed("no protocol version")
         try:
-            return self._decoder.decode(memoryview(frame)[2:])
+            return decode(frame[2:])
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
             raise Malformed(printable(str(error)[:200])) from error
 
+    return read
 
-from_agent: _Reader[Beat | Reply] = _Reader(msgspec.msgpack.Decoder(Beat | Reply))
-from_controller: _Reader[Lease | Command | Refusal] = _Reader(
-    msgspec.msgpack.Decoder(Lease | Command | Refusal)
+
+from_agent: Callable[[bytes], Beat | Reply] = _reader(msgspec.msgpack.Decoder(Beat | Reply).decode)
+from_controller: Callable[[bytes], Lease | Command | Refusal] = _reader(
+    msgspec.msgpack.Decoder(Lease | Command | Refusal).decode
 )

@@ -144,7 +144,7 @@ class Line:
         self.socket = _socket(self._context, zmq.DEALER, self._key, self._address)
         self.socket.curve_serverkey = self._key.controller.encode()
         self.socket.sndhwm = 64
-        self.monitor = self.socket.get_monitor_socket(
+        self._monitor = self.socket.get_monitor_socket(
             zmq.EVENT_HANDSHAKE_SUCCEEDED
             | zmq.EVENT_HANDSHAKE_FAILED_AUTH
             | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -152,23 +152,21 @@ class Line:
             # The default is named after a descriptor, which the last monitor may still hold.
             f"inproc://handshakes-{self._dials}",
         )
+        # Polling the monitor as a socket would add system calls to every message.
+        self.handshake_fd = int(self._monitor.fileno())
         self.socket.connect(self._address)
 
     def redial(self) -> None:
         """Start afresh, without what was queued. After a partition, TCP alone can take minutes."""
         self.socket.disable_monitor()
-        self.monitor.close(linger=0)
+        self._monitor.close(linger=0)
         self.socket.close(linger=0)
         self._connect()
 
-    def handshake(self) -> int:
-        """How the latest handshake ended, as a ZeroMQ event. Call when `monitor` is readable."""
-        return int(recv_monitor_message(self.monitor)["event"])
-
-    def receive(self) -> bytes:
-        """Call when `socket` is readable."""
-        frame = self.socket.recv(copy=False)
-        return b"" if _drain(self.socket, frame) else frame.bytes
+    def handshakes(self) -> Iterator[int]:
+        """How each ended, as a ZeroMQ event. `handshake_fd` signals only once all are read."""
+        while self._monitor.poll(0):
+            yield int(recv_monitor_message(self._monitor)["event"])
 
     def send(self, frame: bytes) -> None:
         try:

@@ -18,6 +18,8 @@ MAX_EXHAUSTIVE_RELAYS = 20
 MAX_SUBSETS = 2**MAX_EXHAUSTIVE_RELAYS
 # Subsets are tried 2**11 at a time, which keeps the work in the processor's cache.
 _BATCH_BITS = 11
+# For up to so many relays, one batch of all subsets is quicker than a batch for each greedy step.
+_TABLE_BITS = 7
 # Costs this close are equal, so that rounding never decides about a relay that adds nothing.
 _TIE = 1e-12
 
@@ -52,6 +54,8 @@ def lmmsec_greedy(mmse: Mmse, settings: Selection) -> Mask:
 def smmsec_greedy(mmse: Mmse, settings: Selection) -> Mask:
     """Equation 18: drop the relay without which the rest do best, for as long as that helps."""
     relays = len(mmse.gain)
+    if relays <= _TABLE_BITS:
+        return _smmsec_by_table(mmse, settings)
     # Column m leaves relay m out. The last leaves none out, and is the cost to beat.
     without = ~np.eye(relays, relays + 1, dtype=bool)
     chosen = np.ones(relays, dtype=bool)
@@ -62,6 +66,21 @@ def smmsec_greedy(mmse: Mmse, settings: Selection) -> Mask:
             break
         chosen[best] = False
     return chosen
+
+
+def _smmsec_by_table(mmse: Mmse, settings: Selection) -> Mask:
+    """The same steps through the costs of all subsets, where bit m of a subset is relay m."""
+    relays = len(mmse.gain)
+    subsets = _binary(relays)
+    costs = [math.inf, *cost(mmse, subsets[:, 1:], settings).tolist()]
+    chosen = 2**relays - 1
+    for _ in range(relays - settings.min_relays):
+        smaller = [chosen - 2**m for m in range(relays) if chosen & 2**m]
+        best = min(smaller, key=costs.__getitem__)
+        if not _lower(costs[best], costs[chosen]):
+            break
+        chosen = best
+    return subsets[:, chosen].copy()
 
 
 def exhaustive(mmse: Mmse, settings: Selection) -> Mask:

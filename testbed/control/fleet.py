@@ -172,7 +172,7 @@ class Fleet:
         now_s = time.monotonic()
         for name, order in orders.items():
             self._pending[name] = self._roll.command(name, order, number, now_s)
-            self._flush()
+        self._flush()
 
     def _settled(self, enough: Sequence[str] | set[str] = ()) -> bool:
         return all(

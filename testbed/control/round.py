@@ -140,7 +140,8 @@ class RoundInProgress:
             failure = Failure(kind="algorithm", node=None, reason=str(error))
             return self._unmeasured(algorithm, failure)
         # A relay that was not heard has no calibration, so it stays silent whatever is asked.
-        gains = np.where(np.isin(bench.relay_names, calibration.relays), solution.gains, 0)
+        heard = [name in calibration.relays for name in bench.relay_names]
+        gains = np.where(heard, solution.gains, 0)
         reception, failure_after = None, None
         clipped: dict[str, float] = {}
         try:

@@ -6,6 +6,7 @@ offset turns all paths alike. Relays that do not fit one block are sounded in gr
 the strongest relay as their phase reference.
 """
 
+import cmath
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -30,24 +31,36 @@ class _Block(NamedTuple):
     relays: tuple[str, ...]  # the first is the phase reference
 
 
+class _Path(NamedTuple):
+    gain: complex  # h·√P, in the model's units
+    variance: float
+
+
 def sound(bench: Bench, calibration: Calibration, powers: Real) -> Estimate:
-    shape = len(bench.relay_names), len(bench.source_names)
+    """Gains wait for this, so what follows a frame is scalar work: numpy is slower on so little."""
+    rows = {name: row for row, name in enumerate(bench.relay_names)}
+    shape = len(rows), len(bench.source_names)
     paths, variance = np.zeros(shape, np.complex128), np.zeros(shape)
-    for frame in _frames(bench, calibration):
-        for block, gains, spread in _send_frame(bench, calibration, frame):
-            rows = [bench.relay_names.index(name) for name in block.relays]
-            k = bench.source_names.index(block.source)
-            gains, spread = gains / math.sqrt(powers[k]), spread / powers[k]
-            if reference := paths[rows[0], k]:
-                phase_variance = (variance[rows[0], k] + spread[0]) / (2 * abs(reference) ** 2)
-                gains = gains * np.exp(1j * np.angle(reference * gains[0].conj()))
-                spread = spread + np.abs(gains) ** 2 * min(phase_variance, 2.0)
-                rows, gains, spread = rows[1:], gains[1:], spread[1:]
-            paths[rows, k], variance[rows, k] = gains, spread
-    heard = np.array(
-        [calibration.heard_at(r) if r in calibration.relays else 0.0 for r in bench.relay_names]
-    )
-    return split_hops(paths, variance, heard, powers)
+    heard = np.array([calibration.heard_at(r) if r in calibration.relays else 0.0 for r in rows])
+    references: dict[str, _Path] = {}
+    for frame in list(_frames(bench, calibration)):
+        for (source, relays), found in _send_frame(bench, calibration, frame):
+            k = bench.source_names.index(source)
+            if source in references:
+                relays, found = relays[1:], _joined(references[source], found)
+            else:
+                references[source] = found[0]
+            for relay, path in zip(relays, found, strict=True):
+                paths[rows[relay], k], variance[rows[relay], k] = path
+    return split_hops(paths / np.sqrt(powers), variance / powers, heard, powers)
+
+
+def _joined(reference: _Path, group: Sequence[_Path]) -> list[_Path]:
+    """A later group's other paths, turned so that its first has the reference's phase."""
+    first, *others = group
+    turn = cmath.rect(1, cmath.phase(reference.gain * first.gain.conjugate()))
+    doubt = min((reference.variance + first.variance) / (2 * abs(reference.gain) ** 2 + 1e-300), 2)
+    return [_Path(gain * turn, variance + abs(gain) ** 2 * doubt) for gain, variance in others]
 
 
 def split_hops(paths: Complex, variance: Real, heard: Real, powers: Real) -> Estimate:
@@ -100,8 +113,8 @@ def _factor(bench: Bench, calibration: Calibration, source: str, relay: str) -> 
 
 def _send_frame(
     bench: Bench, calibration: Calibration, frame: Sequence[_Block]
-) -> Iterator[tuple[_Block, Complex, Real]]:
-    """Each block's h·√P for each of its relays, in the model's units, and the variance."""
+) -> Iterator[tuple[_Block, list[_Path]]]:
+    """Each block, with the path through each of its relays."""
     pitch, symbols, clocks = slot_pitch(bench.loop), slot_symbols(bench.loop), calibration.clocks
     delay = bench.loop.forward_delay_s * bench.rate_hz
     start = time = bench.soon()
@@ -138,6 +151,13 @@ def _send_frame(
         placed = [m.Gate(tick - first, pitch, factor) for tick, factor in own]
         forwards[relay] = forward_order(bench, calibration, relay, first, count, delay, placed)
     floor = calibration.floors[bench.destination]
+    # What a path of 1 adds up to at the destination, over its two slots.
+    scales = {
+        (source, relay): _factor(bench, calibration, source, relay)
+        * (2 * math.sqrt(floor.noise) / digital_scale(bench, calibration, relay))
+        for source, relays in frame
+        for relay in relays
+    }
     sounding = m.Sound(listen, time - start, floor.dc, tuple(blocks))
     results = bench.run(sends, forwards, {bench.destination: sounding}, until=time + delay)
     check_clipping(results)
@@ -145,22 +165,14 @@ def _send_frame(
     found = result_of(results, bench.destination, m.Sounded).blocks
     if [(len(f.gains), len(f.variances)) for f in found] != [(len(b.slots),) * 2 for b in blocks]:
         raise wrong_answer(bench.destination)
-    for block, estimated in zip(frame, found, strict=True):
-        count = len(block.relays)
-        gains, variances = np.array(estimated.gains) @ [1, 1j], np.array(estimated.variances)
-        applied = np.array(
-            [
-                _factor(bench, calibration, block.source, relay)
-                / digital_scale(bench, calibration, relay)
-                for relay in block.relays
-            ]
-        )
-        scale = 2 * applied * math.sqrt(floor.noise)
-        yield (
-            block,
-            (gains + gains[::-1])[:count] / scale,
-            (variances + variances[::-1])[:count] / scale**2,
-        )
+    for block, heard in zip(frame, found, strict=True):
+        yield block, [_path(heard, n, scales[block.source, r]) for n, r in enumerate(block.relays)]
+
+
+def _path(slots: m.Slots, n: int, scale: float) -> _Path:
+    """From the nth slot, and the nth from the end."""
+    gain = complex(*slots.gains[n]) + complex(*slots.gains[-1 - n])
+    return _Path(gain / scale, (slots.variances[n] + slots.variances[-1 - n]) / scale**2)
 
 
 def digital_scale(bench: Bench, calibration: Calibration, relay: str) -> float:

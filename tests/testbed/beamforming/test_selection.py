@@ -17,12 +17,12 @@ def _options(**settings):
 @pytest.mark.parametrize("criterion", ["destination", "relay-sum"])
 @pytest.mark.parametrize("name", ["lmmsec-g", "smmsec-g", "exhaustive"])
 def test_each_rule_chooses_as_a_plain_loop_does(drawn, name, criterion, least):
-    for draw in range(18):
-        network = drawn(6, draw, snr_db=draw % 3 * 10)
-        loop = PlainLoop(network, criterion)
-        plain = (
-            loop.exhaustive(range(least, 7)) if name == "exhaustive" else loop.greedy(name, least)
-        )
+    for draw in range(24):
+        # Small networks and large ones take different paths through `smmsec-g`.
+        relays = (6, 8)[draw % 2]
+        network = drawn(relays, draw, snr_db=draw % 3 * 10)
+        loop, sizes = PlainLoop(network, criterion), range(least, relays + 1)
+        plain = loop.exhaustive(sizes) if name == "exhaustive" else loop.greedy(name, least)
         solution = solve(name, network, _options(criterion=criterion, min_relays=least))
         assert solution.selected == plain
         assert solution.gains == pytest.approx(loop.gains(plain), rel=1e-6)

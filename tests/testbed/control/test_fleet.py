@@ -46,7 +46,7 @@ def beat(name, session=""):
 
 def answer(line):
     assert line.socket.poll(60_000), "the controller did not answer"
-    return m.from_controller(line.receive())
+    return m.from_controller(line.socket.recv())
 
 
 def until_ready(fleet, name):
@@ -57,8 +57,9 @@ def test_a_wrong_key_and_no_key_get_no_connection(lab, fleet, dial, caplog):
     make_keys(lab.keys, ["stranger"])  # it has the controller's public key, but is not on its list
     stranger = dial("stranger")
     stranger.send(beat("relay1"))
-    assert stranger.monitor.poll(60_000)
-    assert stranger.handshake() == zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    events = []
+    wait_until(lambda: events.extend(stranger.handshakes()) or events, "the handshake")
+    assert events[0] == zmq.EVENT_HANDSHAKE_FAILED_AUTH
     public = read_private(lab.keys / "stranger.key").public
     wait_until(lambda: f"Refused the unknown key {public}" in caplog.text, "the log")
 
