@@ -51,6 +51,7 @@ class PairedResult(Struct, frozen=True, kw_only=True):
 class PairedSummary(Struct, frozen=True, kw_only=True):
     basis: Basis
     paired_rounds: int
+    unlike_rounds: int  # paired, but with other relays to choose from
     first_unpaired_rounds: int
     second_unpaired_rounds: int
     results: tuple[PairedResult, ...]
@@ -81,6 +82,7 @@ def pair_runs(first: Run, second: Run) -> tuple[list[Pair], PairedSummary]:
     return pairs, PairedSummary(
         basis=basis,
         paired_rounds=len(shared),
+        unlike_rounds=len({pair.second.round for pair in pairs if _is_unlike(pair)}),
         first_unpaired_rounds=first.rounds_done - len(shared),
         second_unpaired_rounds=second.rounds_done - len(shared),
         results=tuple(_result(group) for group in groups.values()),
@@ -176,6 +178,11 @@ def _pair(first: Row, second: Row) -> Pair:
         first=first,
         second=second,
     )
+
+
+def _is_unlike(pair: Pair) -> bool:
+    valid = pair.measured_difference_db is not None
+    return valid and pair.first.available != pair.second.available
 
 
 def _result(pairs: Sequence[Pair]) -> PairedResult:

@@ -16,6 +16,7 @@ class Row(Struct, frozen=True, kw_only=True):
     algorithm: str
     point: Point
     selected: tuple[int, ...]
+    available: tuple[int, ...]
     measured_sinr_db: float | None
     predicted_sinr_db: float | None
     ideal_sinr_db: float | None
@@ -42,6 +43,7 @@ def row_of(record: Round, measurement: Measurement, account: Account | None) -> 
         algorithm=measurement.algorithm,
         point=record.point,
         selected=tuple(sorted(measurement.selected)),
+        available=record.available,
         measured_sinr_db=finite(found.sinr_db) if found else None,
         predicted_sinr_db=finite(measurement.predicted_sinr_db),
         ideal_sinr_db=finite(measurement.ideal_sinr_db),
@@ -71,11 +73,12 @@ def as_table(rows: Sequence[Row], point_keys: Sequence[str]) -> tuple[list[str],
     """A header and lines with one plain value in each cell. A run without rows keeps the header."""
     plain = [name for name in Row.__struct_fields__ if name not in _NESTED]
     header = [*plain[:2], *point_keys, "selected", *plain[2:5], "ci95_low_db", "ci95_high_db"]
-    header += [*plain[5:], *_ACCOUNT_COLUMNS]
+    header += [*plain[5:], "available", *_ACCOUNT_COLUMNS]
     lines = []
     for row in rows:
         cells = as_json(row, row.point)
         cells["selected"] = " ".join(map(str, row.selected))
+        cells["available"] = " ".join(map(str, row.available))
         cells["ci95_low_db"], cells["ci95_high_db"] = row.ci95_db or (None, None)
         if row.account is not None:
             cells |= {key: getattr(row.account, name) for key, name in _ACCOUNT_COLUMNS.items()}
@@ -83,7 +86,7 @@ def as_table(rows: Sequence[Row], point_keys: Sequence[str]) -> tuple[list[str],
     return header, lines
 
 
-_NESTED = ("point", "selected", "ci95_db", "account")
+_NESTED = ("point", "selected", "available", "ci95_db", "account")
 _ACCOUNT_COLUMNS = {
     "gap_db": "gap_db",
     "drift_db": "drift_db",

@@ -21,6 +21,7 @@ from testbed.report.means import Mean, difference, mean_of
 from testbed.report.rows import Row, row_of
 from testbed.runs.records import UNHEARD_POWER, FailureKind, Point, Real, Round
 from testbed.runs.store import Run
+from testbed.scenario.plan import planned_relays
 
 SINGLE = "best-single"
 PointKey = tuple[tuple[str, float | str], ...]
@@ -101,6 +102,7 @@ class Summary(Struct, frozen=True, kw_only=True):
     relays: tuple[str, ...]
     rounds: int
     rechecked_rounds: int
+    missing_relays: dict[str, int]  # the sounded rounds in which each should have taken part
     valid: int
     failed: int
     gain_basis: Literal["measured", "model"]
@@ -132,6 +134,7 @@ def analyse(run: Run) -> tuple[list[Row], Summary]:
     entries: dict[tuple[PointKey, str], list[_Entry]] = defaultdict(list)
     conditions: dict[PointKey, list[tuple[Real | None, float | None]]] = defaultdict(list)
     rechecked = 0
+    missing: Counter[str] = Counter()
     for record in run.rounds():
         key = tuple(record.point.items())
         for entry in _entries(record, accountant, SINGLE in scenario.algorithms):
@@ -142,6 +145,8 @@ def analyse(run: Run) -> tuple[list[Row], Summary]:
         bound_db = _model_db(BOUND, record) if heard and BOUND not in scenario.algorithms else None
         conditions[key].append((record.powers if record.soundings else None, bound_db))
         rechecked += bool(record.soundings and record.recheck)
+        planned = planned_relays(record.point, relays) if record.soundings else ()
+        missing.update(relays[m] for m in planned if m not in record.available)
     results = tuple(_result(found, len(relays)) for found in entries.values())
     wander_deg, wander_ci95_deg = _wander_deg(accountant.wander)
     return rows, Summary(
@@ -152,6 +157,7 @@ def analyse(run: Run) -> tuple[list[Row], Summary]:
         relays=relays,
         rounds=run.rounds_done,
         rechecked_rounds=rechecked,
+        missing_relays=dict(missing.most_common()),
         valid=sum(result.valid for result in results),
         failed=sum(result.failed for result in results),
         gain_basis="measured" if SINGLE in scenario.algorithms else "model",

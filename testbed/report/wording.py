@@ -61,6 +61,9 @@ def state(run: Run, summary: Summary) -> str:
         f"{run.status.capitalize()}: {_count(summary.rounds, 'round')}, "
         f"{summary.valid} valid and {summary.failed} failed measurements."
     )
+    if missing := [f"{name} in {_count(n, 'round')}" for name, n in summary.missing_relays.items()]:
+        named = ", ".join(missing[:_MOST_NAMED]) + (", …" if missing[_MOST_NAMED:] else "")
+        counts += f" The means include rounds that lacked a relay: {named}."
     return f"{counts} {run.cause}" if run.cause else counts
 
 
@@ -175,6 +178,11 @@ def paired_table(first: Run, second: Run, summary: PairedSummary) -> Table:
     if any(failed):
         notes.append(
             f"Pairs lost to a failure: {failed[0]} in the first, {failed[1]} in the second."
+        )
+    if summary.unlike_rounds:
+        notes.append(
+            f"In {_count(summary.unlike_rounds, 'round')} one run lacked a relay that the other "
+            "had, and the differences include that."
         )
     if summary.first_unpaired_rounds or summary.second_unpaired_rounds:
         notes.append(

@@ -31,6 +31,7 @@ class RunArrays:
     time_unix_s: Real  # (R,)
     point: dict[str, NDArray[Any]]  # (R,) for each swept key
     sounded: NDArray[np.bool_]  # (R,)
+    available: NDArray[np.bool_]  # (R, M): the relays that the algorithms could choose from
     F: Complex  # (R, M, K)
     g: Complex  # (R, M)
     powers: Real  # (R, K): the sources', linear
@@ -66,6 +67,7 @@ def load_run(folder: str | os.PathLike[str]) -> RunArrays:
         "round": np.array(run.indices, dtype=np.int64),
         "time_unix_s": np.zeros(R),
         "sounded": np.zeros(R, dtype=bool),
+        "available": np.zeros((R, M), dtype=bool),
         "F": np.zeros((R, M, K), dtype=np.complex128),
         "g": np.zeros((R, M), dtype=np.complex128),
         "powers": np.zeros((R, K)),
@@ -105,7 +107,9 @@ def _of_round(record: Round) -> dict[str, object]:
     values = {"time_unix_s": record.time_unix_s, "powers": record.powers, "budget": record.budget}
     if not record.soundings:
         return values
-    return values | {"sounded": True, "F": record.soundings[0].F, "g": record.soundings[0].g}
+    first = record.soundings[0]
+    available = [m in record.available for m in range(len(first.g))]
+    return values | {"sounded": True, "available": available, "F": first.F, "g": first.g}
 
 
 def _of_measurement(measurement: Measurement) -> dict[str, object]:

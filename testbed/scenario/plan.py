@@ -1,7 +1,7 @@
 """The rounds that a scenario asks for, and the lengths of their bursts."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import msgspec
@@ -48,14 +48,20 @@ def total_rounds(scenario: Scenario) -> int:
     return scenario.rounds * len(sweep_points(scenario))
 
 
+def planned_relays(point: Point, names: Sequence[str]) -> tuple[int, ...]:
+    """The positions of the relays that should take part at a sweep's point."""
+    if "relay_sets" in point:
+        chosen = str(point["relay_sets"]).split("+")
+        return tuple(m for m, name in enumerate(names) if name in chosen)
+    return tuple(range(int(point.get("relays", len(names)))))
+
+
 def plan_rounds(scenario: Scenario) -> Iterator[RoundPlan]:
     relays, sources = scenario.names("relay"), len(scenario.names("source"))
     network, level_dbfs = scenario.network, scenario.radio.source_level_dbfs
     limits = relay_limits(network.relay_power_dbw, len(relays))
     for number, point in enumerate(sweep_points(scenario)):
-        taking_part = tuple(range(int(point.get("relays", len(relays)))))
-        if "relay_sets" in point:
-            taking_part = tuple(sorted(map(relays.index, str(point["relay_sets"]).split("+"))))
+        taking_part = planned_relays(point, relays)
         snr_db = float(point.get("snr_db", network.snr_db))
         inr_db = float(point.get("inr_db", network.inr_db))
         wanted_dbfs = float(point.get("source_level_dbfs", level_dbfs))

@@ -33,7 +33,7 @@ def stretches(values):
     return [value for i, value in enumerate(values) if i == 0 or value != values[i - 1]]
 
 
-def test_a_killed_relay_is_left_out_and_taken_back_and_a_twin_is_refused(make_lab):
+def test_a_killed_relay_is_left_out_and_taken_back_and_a_twin_is_refused(make_lab, cli):
     lab = make_lab(sources=2, relays=3)
     # Here the controller starts first, and elsewhere the agents do.
     controller = lab.controller()
@@ -56,6 +56,9 @@ def test_a_killed_relay_is_left_out_and_taken_back_and_a_twin_is_refused(make_la
         ("returned", "relay2"),
         ("refused", "relay2"),
     ]
+    short = sum(record.available == (0, 2) for record in records)
+    told = " ".join(cli("compare", lab.folder / "run").stdout.split())
+    assert f"lacked a relay: relay2 in {short} rounds" in told
     # Ctrl-C has turned the radios off, well before their leases would have.
     assert not any(radio.attached for radio in lab.air.status().radios.values())
     assert all(agent.running for name, agent in lab.agents.items() if name != "relay2")

@@ -53,7 +53,8 @@ def test_csv_holds_the_rows_of_compare_and_no_formula(tmp_path, rounds, cli):
     for line, row in zip(lines, rows, strict=True):
         for key in ("round", "snr_db", "measured_sinr_db", "ideal_sinr_db", "ber", "power"):
             assert (float(line[key]) if line[key] else None) == row[key]
-        assert [int(relay) for relay in line["selected"].split()] == row["selected"]
+        for key in ("selected", "available"):
+            assert [int(relay) for relay in line[key].split()] == row[key]
     assert float(lines[0]["ci95_high_db"]) == rows[0]["ci95_db"][1]
     assert float(lines[0]["unexplained_db"]) == rows[0]["account"]["unexplained_db"]
     texts = [lines[7][key] for key in ("relay_sets", "failure_node", "reason")]

@@ -38,6 +38,14 @@ def test_a_small_difference_shows_through_the_channels_spread(tmp_path, cli):
         assert phrase in text
 
 
+def test_a_relay_that_only_one_run_lost_is_named_as_a_cause_of_the_difference(tmp_path, cli):
+    rounds = modelled(range(4))
+    stored(tmp_path / "a", rounds)
+    stored(tmp_path / "b", [*rounds[:3], replace(rounds[3], available=(0, 1))])
+    assert "In 1 round one run lacked a relay" in cli("compare", "a", "b").stdout
+    assert "lacked" not in cli("compare", "b", "b").stdout
+
+
 def test_replays_pair_by_round_index_with_their_original_and_each_other(tmp_path):
     original = lab(tmp_path / "lab", range(6))
     one = stored(tmp_path / "one", modelled([0, 2, 5]), replay_of=original.run_id)

@@ -9,6 +9,7 @@ from nodes.radio import RadioInfo, RadioSettings
 from testbed.report.document import run_document
 from testbed.report.summary import summarise
 from testbed.report.terminal import print_summary
+from testbed.runs.arrays import load_run
 from testbed.runs.records import Failure
 from testbed.runs.store import RunWriter, open_run
 from testbed.scenario.schema import Node
@@ -135,6 +136,19 @@ def test_compare_prints_strict_json_with_every_row(tmp_path, cli):
     assert (document["summary"]["valid"], document["summary"]["failed"]) == (5, 4)
     assert "snr_db = 20" in cli("compare", "run").stdout
     assert "is not a run" in cli("compare", "absent", "--json", status=2).stderr
+
+
+def test_a_lost_relay_is_counted_but_not_one_that_the_sweep_left_out(tmp_path):
+    rounds = [
+        replace(modelled_round(index, point={"relays": 3}, fail=fail), available=available)
+        for index, (available, fail) in enumerate(
+            [((0, 1, 2), None), ((0, 2), None), ((2,), None), ((), "sounding")]
+        )
+    ]
+    document = strict(run_document(stored(tmp_path / "run", rounds)))
+    assert document["summary"]["missing_relays"] == {"relay2": 2, "relay1": 1}
+    assert [row["available"] for row in document["rows"][::3]] == [[0, 1, 2], [0, 2], [2], []]
+    assert load_run(tmp_path / "run").available[1].tolist() == [True, False, True, False, False]
 
 
 def test_an_empty_run_has_an_empty_summary(tmp_path, capsys):
