@@ -1,4 +1,4 @@
-"""The speed of the algorithms and the studies: `python -m benchmarks.algorithms`."""
+"""The speed of the algorithms and the studies."""
 
 import subprocess
 import sys
@@ -112,8 +112,3 @@ def _exhaustive_memory() -> Row:
     peak_mib = peak_kib / 1024
     figure = f"{peak_mib:.0f} MiB, in {taken_s:.2g} s"
     return Row("`exhaustive`, M = 20, peak memory", figure, "under 500 MiB", peak_mib < 500)
-
-
-if __name__ == "__main__":
-    for row in measure():
-        print(*row, sep=" | ")

@@ -63,7 +63,7 @@ def _gains(relays: int) -> Row:
     floor_ms, floor_high_ms = np.percentile(bare_ms, [50, 99])
     return Row(
         f"Sending gains and collecting every acknowledgement, M = {relays}",
-        f"{median_ms / floor_ms:.1f}× bare pyzmq ({median_ms:.2f} ms against {floor_ms:.2f}; "
+        f"{median_ms / floor_ms:.2f}× bare pyzmq ({median_ms:.2f} ms against {floor_ms:.2f}; "
         f"99th percentile {high_ms:.2f} against {floor_high_ms:.2f})",
         "at most 2×",
         median_ms <= 2 * floor_ms,

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -152,7 +153,9 @@ def _help() -> Row:
 
 def _default_run() -> list[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        wall_s, _, agent_mib = _cost(folder, "run")
+        costs = [_cost(folder, "run") for _ in range(3)]
+    wall_s = statistics.median(cost.wall_s for cost in costs)
+    agent_mib = max(cost.agent_mib for cost in costs)
     return [
         Row("`relaybeam run`, report included", f"{wall_s:.1f} s", "15 s", wall_s <= 15),
         Row("The largest agent's peak memory", f"{agent_mib:.0f} MiB", "60 MiB", agent_mib < 60),
@@ -160,26 +163,39 @@ def _default_run() -> list[Row]:
 
 
 def _long_run() -> list[Row]:
-    times_ms, peaks_mib = [], []
-    with tempfile.TemporaryDirectory() as folder:
+    """Short runs follow one another beside the long one, so that a busy spell slows both."""
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(1) as pool:
         Path(folder, "long.toml").write_text(_LONG_RUN)
-        for rounds in ("200", "2000"):
-            cost = _cost(folder, "run", "long.toml", "--rounds", rounds, "--out", rounds)
-            peaks_mib.append(cost.peak_mib)
-            times_ms.append(1e3 * _round_times_s(Path(folder, rounds))[0])
+
+        def run(rounds: int, name: str) -> tuple[float, list[float]]:
+            cost = _cost(folder, "run", "long.toml", "--rounds", str(rounds), "--out", name)
+            records = open_run(Path(folder, name)).rounds()
+            return cost.peak_mib, [record.time_unix_s for record in records]
+
+        long = pool.submit(run, 2000, "long")
+        shorts = [run(200, f"short{index}") for index in range(20) if not long.done()]
+        long_mib, long_s = long.result()
+    short_mib = statistics.median(peak_mib for peak_mib, _ in shorts)
+    pairs = [(_while(long_s, short_s), _while(short_s, long_s)) for _, short_s in shorts]
+    long_ms, short_ms = (1e3 * np.concatenate(side).mean() for side in zip(*pairs, strict=True))
     work = "2000 rounds beside 200 (two relays, one source)"
-    slower, larger = times_ms[1] / times_ms[0], peaks_mib[1] / peaks_mib[0]
+    slower, larger = long_ms / short_ms, long_mib / short_mib
     return [
         Row(
             f"{work}: time for a round",
-            f"{slower:.2f}× ({times_ms[1]:.0f} ms against {times_ms[0]:.0f})",
+            f"{slower:.2f}× ({long_ms:.0f} ms against {short_ms:.0f})",
             "the same, within 10%",
             slower <= 1.1,
         ),
         Row(
             f"{work}: peak memory, report included",
-            f"{larger:.2f}× ({peaks_mib[1]:.0f} MiB against {peaks_mib[0]:.0f})",
+            f"{larger:.2f}× ({long_mib:.0f} MiB against {short_mib:.0f})",
             "within 20%",
             larger <= 1.2,
         ),
     ]
+
+
+def _while(commits_s: list[float], others_s: list[float]) -> np.ndarray:
+    """The times of one run's rounds, for as long as the other run was making rounds too."""
+    return np.diff([time_s for time_s in commits_s if others_s[0] <= time_s <= others_s[-1]])
