@@ -33,10 +33,14 @@ _UNSUPPORTED = {
 }
 
 
-def read_channels(path: Path | str) -> tuple[_Complex, _Complex]:
-    """Return F (rounds, relays, sources) and g (rounds, relays) from .npz, .mat or CSV."""
+def read_channels(path: Path | str, layout: str | None = None) -> tuple[_Complex, _Complex]:
+    """Return F (rounds, relays, sources) and g (rounds, relays) from .npz, .mat or CSV.
+
+    `layout` says which array is which where the file does not, as in "F=H_sr, g=h_rd".
+    """
     path = Path(path)
-    F, g = _read(path)
+    given = dict(re.findall(r"(\w+)\s*=\s*([^,\s]+)", layout or ""))
+    F, g = _read(path, [given.get(name, name) for name in _NAMES])
     shape = _shape(path, F.shape, g.shape)
     limits = {"rounds": MAX_ROUNDS, "relays": MAX_RELAYS, "sources": MAX_SOURCES}
     for size, (axis, limit) in zip(shape, limits.items(), strict=True):
@@ -48,7 +52,7 @@ def read_channels(path: Path | str) -> tuple[_Complex, _Complex]:
     return _checked(path, "F", F.reshape(shape)), _checked(path, "g", g.reshape(shape[:2]))
 
 
-def _read(path: Path) -> arrays.Arrays:
+def _read(path: Path, names: list[str]) -> arrays.Arrays:
     """The content decides the format, since names such as `trace.dat` say nothing."""
     head = text.read_bytes(path, MAX_BINARY_BYTES, count=128)
     suffix = path.suffix.lower()
@@ -58,17 +62,17 @@ def _read(path: Path) -> arrays.Arrays:
     if head.startswith(b"PK") and suffix in (".xlsx", ".xlsm", ".ods", ".numbers", ".csv"):
         raise InputError(f"{path}: this is a workbook or a zip file. Save the sheet as CSV.")
     if head.startswith((b"PK\3\4", b"PK\5\6")):
-        return arrays.read_npz(path, _NAMES)
+        return arrays.read_npz(path, names)
     if suffix == ".npz" and b"\0" in head:
         raise InputError(
             f"{path}: this is not an .npz file, and a pickle is never loaded. "
             "Save it with numpy.savez(file, F=F, g=g)."
         )
     if b"\0" in head and (suffix == ".mat" or head.startswith(b"MATLAB")):
-        return arrays.read_mat(path, _NAMES)
+        return arrays.read_mat(path, names)
     content = text.decode(text.read_bytes(path, MAX_TEXT_BYTES), path)
     if re.search(r"^[#%] name: .*\n[#%] type: ", content[:10_000], re.MULTILINE):
-        return arrays.read_octave_text(path, content, _NAMES)
+        return arrays.read_octave_text(path, content, names)
     if suffix in (".mat", ".npz") and "relay" not in content[:100_000].lower():
         raise InputError(
             f"{path}: the file is cut short, or is not of the kind that {suffix} says. "

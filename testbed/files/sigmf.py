@@ -125,7 +125,8 @@ def _read_pair(path: Path, max_samples: int) -> Recording:
     stem = re.sub(r"\.sigmf-(meta|data)?$", "", str(path))
     meta = Path(stem + _META)
     if not meta.exists():
-        if archive := next((p for end in _ARCHIVES if (p := Path(stem + end)).is_file()), None):
+        archive = next((p for end in _ARCHIVES if (p := Path(stem + end)).is_file()), None)
+        if archive and not path.is_file():
             return _read_archive(archive, max_samples)
         if not path.is_file() or not path.with_suffix(_META).exists():
             raise InputError(
@@ -136,6 +137,10 @@ def _read_pair(path: Path, max_samples: int) -> Recording:
     metadata = _parse(meta, text.read_bytes(meta, _MAX_META_BYTES))
     dataset = metadata.whole.dataset
     data = meta.parent / PurePosixPath(dataset).name if dataset else meta.with_suffix(_DATA)
+    if path.is_file() and path not in (meta, data):
+        raise InputError(
+            f"{path}: {meta.name} describes {data.name}, not this file. Name a SigMF recording."
+        )
     member = _Member(text.file_size(data), lambda: data.open("rb"))
     return _recording(meta, metadata, member, max_samples)
 

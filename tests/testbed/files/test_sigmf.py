@@ -145,3 +145,11 @@ def test_damaged_files_are_read_or_refused_cleanly(tmp_path, name):
             assert name in str(error)
 
     check()
+
+
+@pytest.mark.parametrize("name", ["r.xyz", "r"])
+def test_a_file_is_never_swapped_for_a_pair_of_the_same_stem(tmp_path, name):
+    pair(tmp_path)
+    (tmp_path / name).write_bytes((2 * SAMPLES).tobytes())
+    with pytest.raises(InputError):
+        read_recording(tmp_path / name)
