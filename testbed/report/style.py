@@ -1,13 +1,45 @@
-"""The look that all plots share: fit for a paper, legible in grey and for colour-blind readers."""
+"""The look that all plots share: fit for a paper, legible in grey and for colour-blind readers.
 
+Plots are made by `new_figure` and written by `save`. Inside `with figure_style("ieee")`, the same
+code gives figures for one column of an IEEE paper.
+"""
+
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path, PurePath
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from nodes.errors import InputError
 from nodes.messages import printable
+
+FIGURE_STYLES = ("default", "ieee")
+IEEE_COLUMN_IN = 3.5
+# A column is narrower than the default figure by more than its text is smaller, so a figure is
+# made this much taller than in proportion.
+_IEEE_STRETCH = 1.3
+# STIX looks like Times and comes with matplotlib, so every machine embeds the same font.
+_IEEE: dict[Any, Any] = {
+    "font.family": ["STIXGeneral", "DejaVu Serif"],
+    "mathtext.fontset": "stix",
+    "font.size": 9,  # which makes "small" 7.5 points
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "axes.titlesize": "medium",
+    "axes.linewidth": 0.6,
+    "lines.linewidth": 1.0,
+    "lines.markersize": 4.5,
+    "lines.markeredgewidth": 0.8,
+    "legend.fontsize": 8,
+    "legend.columnspacing": 1.0,
+    "legend.handletextpad": 0.5,
+    "legend.handlelength": 2.6,  # long enough to show the dashes beside the marker
+    "legend.labelspacing": 0.3,
+    "image.cmap": "cividis",  # its lightness rises steadily, so it reads in grey
+}
 
 
 class Style(NamedTuple):
@@ -44,6 +76,20 @@ def style_of(algorithm: str, position: int) -> Style:
     )
 
 
+@contextlib.contextmanager
+def figure_style(name: str) -> Iterator[None]:
+    """Use one of FIGURE_STYLES for the figures that are made and saved inside this block."""
+    if name not in FIGURE_STYLES:
+        raise InputError(f"Unknown style {name!r}. Choose from {', '.join(FIGURE_STYLES)}.")
+    with matplotlib.rc_context(_IEEE if name == "ieee" else {}):
+        yield
+
+
+def one_column() -> bool:
+    """Whether the `ieee` style is in force, so that a plot should stack its panels and legend."""
+    return all(matplotlib.rcParams[key] == _IEEE[key] for key in ("font.family", "font.size"))
+
+
 def new_figure(
     rows: int = 1,
     columns: int = 1,
@@ -53,7 +99,12 @@ def new_figure(
     sharex: bool = False,
     sharey: bool = False,
 ) -> tuple[Figure, list[Axes]]:
-    """A figure and its axes, row by row. It needs no display, and pyplot never hears of it."""
+    """A figure and its axes, row by row. It needs no display, and pyplot never hears of it.
+
+    The `ieee` style scales the size that is asked for to the width of one column.
+    """
+    if one_column():
+        width_in, height_in = IEEE_COLUMN_IN, height_in * _IEEE_STRETCH * IEEE_COLUMN_IN / width_in
     figure = Figure(figsize=(width_in, height_in), layout="constrained")
     panels = list(figure.subplots(rows, columns, sharex=sharex, sharey=sharey, squeeze=False).flat)
     for axes in panels:
@@ -78,7 +129,7 @@ def short_names(algorithms: list[str]) -> list[str]:
 
 def save(figure: Figure, path: Path) -> None:
     """Write `path` with .png and with .pdf added. The same figure gives the same bytes."""
-    figure.savefig(f"{path}.png", dpi=200)
+    figure.savefig(f"{path}.png", dpi=600 if one_column() else 200)
     figure.set_layout_engine("none")  # laying it out again would take longer than drawing it
     # Publishers refuse the Type 3 fonts that matplotlib embeds by default.
     with matplotlib.rc_context({"pdf.fonttype": 42}):
