@@ -5,7 +5,7 @@ import difflib
 import math
 import sys
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,7 @@ from testbed.beamforming import baselines, consensus, plugins, printed, selectio
 from testbed.beamforming.bound import max_sinr
 from testbed.beamforming.graph import Graph, neighbours
 from testbed.beamforming.mmse import Mmse
-from testbed.beamforming.model import Complex, Mask, Network, load, relay_powers
+from testbed.beamforming.model import Complex, Mask, Network, Outcome, load, relay_powers
 from testbed.beamforming.options import Options, Selection
 
 DEFAULT = ("consensus", "lmmsec-g", "smmsec-g", "exhaustive", "max-sinr")
@@ -44,6 +44,82 @@ class Solution:
     exchanges: int | None  # messages between neighbours; None when none were needed
 
 
+class Beamformer:
+    """One algorithm at one sweep point, with whatever it remembers from one burst to the next.
+
+    It serves a built-in algorithm, a user's function and a user's class alike. A user's code is
+    loaded, and a class is instantiated, by the first `solve`. Call `solve` and `feedback` in turn.
+    """
+
+    def __init__(self, name: str, options: Options = _DEFAULTS) -> None:
+        self.name, self.options = name, options
+        self._users: Callable[[Network], object] | None = None
+
+    def solve(
+        self,
+        network: Network,
+        *,
+        seed: tuple[int, ...] = (0,),
+        available: Sequence[int] | None = None,
+        pass_messages: bool = True,
+        last_step: bool = False,
+    ) -> Solution:
+        """Choose the relays and their gains, which are finite and within every power limit.
+
+        Relays that are not `available` get no gain and pass no messages. `seed` drives the random
+        algorithms. It is the same in all the steps of a round, and a new seed starts a new round.
+        Without `pass_messages`, the same MMSE weights come from the direct solver. `last_step`
+        tells a built-in search to return the best gains that it has found, and not another trial.
+        """
+        name, options, relays = self.name, self.options, len(network.g)
+        usable = tuple(range(relays) if available is None else sorted(set(available)))
+        if not usable:
+            raise AlgorithmError(f"{name}: no relay is available.")
+        part = network if len(usable) == relays else network.part(usable)
+        if name in BUILT_IN:
+            if problem := _obstacle(name, len(usable), options.selection):
+                raise AlgorithmError(problem)
+            graph = neighbours(options.consensus, relays, usable)
+            try:
+                # Overflow on absurd channels shows in the gains, which are checked next.
+                with np.errstate(all="ignore"):
+                    chosen, found, exchanges = _built_in(
+                        name, part, options, graph, seed, pass_messages
+                    )
+            except (RunError, ArithmeticError, np.linalg.LinAlgError) as error:
+                raise AlgorithmError(f"{name} failed: {error}") from error
+        else:
+            found = self._users_gains(part)
+            chosen, exchanges = found != 0, None
+        positions = np.array(usable)
+        gains = np.zeros(relays, dtype=np.complex128)
+        gains[positions] = _within_limits(name, part, found, usable)
+        return Solution(tuple(positions[chosen].tolist()), gains, exchanges)
+
+    def feedback(self, outcome: Outcome) -> None:
+        """Tell the algorithm how its last gains did. One that takes no feedback ignores it."""
+        with _running_users_code(self.name):
+            if (feedback := getattr(self._users, "feedback", None)) is not None:
+                feedback(outcome)
+
+    def _users_gains(self, network: Network) -> Complex:
+        relays = len(network.g)
+        if self._users is None:
+            found = _find(self.name, self.options)
+            with _running_users_code(self.name):
+                self._users = found() if isinstance(found, type) else found
+        with _running_users_code(self.name):
+            returned = self._users(network.part(range(relays)))  # a copy, which it may change
+            gains = np.asarray(returned)
+        if gains.dtype.kind not in "iufc" or gains.shape != (relays,):
+            what = f"{gains.dtype} of shape {gains.shape}"
+            raise AlgorithmError(
+                f"{self.name} returned {what if gains.ndim else type(returned).__name__}. "
+                f"Return one complex gain for each relay: shape ({relays},)."
+            )
+        return gains.astype(np.complex128)
+
+
 def solve(
     name: str,
     network: Network,
@@ -53,35 +129,10 @@ def solve(
     available: Sequence[int] | None = None,
     pass_messages: bool = True,
 ) -> Solution:
-    """The relays and gains that an algorithm chooses. They are finite, and within every limit.
-
-    Relays that are not `available` get no gain and pass no messages. `seed` is for
-    `random-subset`. Without `pass_messages`, the same MMSE weights come from the direct solver.
-    """
-    relays = len(network.g)
-    usable = tuple(range(relays) if available is None else sorted(set(available)))
-    if not usable:
-        raise AlgorithmError(f"{name}: no relay is available.")
-    part = network if len(usable) == relays else network.part(usable)
-    if name in BUILT_IN:
-        if problem := _obstacle(name, len(usable), options.selection):
-            raise AlgorithmError(problem)
-        graph = neighbours(options.consensus, relays, usable)
-        try:
-            # Overflow on absurd channels shows in the gains, which are checked next.
-            with np.errstate(all="ignore"):
-                chosen, found, exchanges = _built_in(
-                    name, part, options, graph, seed, pass_messages
-                )
-        except (RunError, ArithmeticError, np.linalg.LinAlgError) as error:
-            raise AlgorithmError(f"{name} failed: {error}") from error
-    else:
-        found = _users(name, part, options)
-        chosen, exchanges = found != 0, None
-    positions = np.array(usable)
-    gains = np.zeros(relays, dtype=np.complex128)
-    gains[positions] = _within_limits(name, part, found, usable)
-    return Solution(tuple(positions[chosen].tolist()), gains, exchanges)
+    """The first step of a new `Beamformer`, whose `solve` explains the arguments."""
+    return Beamformer(name, options).solve(
+        network, seed=seed, available=available, pass_messages=pass_messages
+    )
 
 
 def named(given: Sequence[str]) -> tuple[str, ...]:
@@ -184,21 +235,19 @@ def _find(name: str, options: Options) -> plugins.Algorithm:
     return plugins.find(name)
 
 
-def _users(name: str, network: Network, options: Options) -> Complex:
-    function, relays = _find(name, options), len(network.g)
+@contextlib.contextmanager
+def _running_users_code(name: str) -> Iterator[None]:
+    """Turn its exceptions into an AlgorithmError, and keep its prints out of a JSON document."""
     try:
-        # It gets a copy to spoil, and its prints must not end up inside a JSON document.
         with contextlib.redirect_stdout(sys.stderr):
-            returned = function(network.part(range(relays)))
-            gains = np.asarray(returned)
+            yield
     except (Exception, SystemExit) as error:
-        raise AlgorithmError(f"{name} raised {plugins.describe(error)}.") from error
-    if gains.dtype.kind not in "iufc" or gains.shape != (relays,):
-        what = f"{gains.dtype} of shape {gains.shape}" if gains.ndim else type(returned).__name__
-        raise AlgorithmError(
-            f"{name} returned {what}. Return one complex gain for each relay: shape ({relays},)."
-        )
-    return gains.astype(np.complex128)
+        # The first frames are this function's and contextlib's, which are not the user's.
+        frames = error.__traceback__
+        while frames and frames.tb_frame.f_code.co_filename in (__file__, contextlib.__file__):
+            frames = frames.tb_next
+        described = plugins.describe(error.with_traceback(frames))
+        raise AlgorithmError(f"{name} raised {described}.") from error
 
 
 def _within_limits(name: str, network: Network, gains: Complex, usable: Sequence[int]) -> Complex:

@@ -27,6 +27,8 @@ class Network:
     powers: Real  # (K,): of the sources
     budget: float  # for all relays together
     limits: Real | None = None  # (M,): for each relay
+    # (M, K): the error variance of each estimated path g[m] * F[m, k]. None for exact channels.
+    path_variance: Real | None = None
 
     def __post_init__(self) -> None:
         arrays = (self.F, self.g, self.powers, self.g if self.limits is None else self.limits)
@@ -40,12 +42,37 @@ class Network:
                 "A network needs F (relays, sources), g (relays,), powers (sources,) and limits "
                 f"(relays,), not {self.F.shape}, {self.g.shape}, {self.powers.shape} and {limits}."
             )
+        variance = self.path_variance
+        if variance is not None and not (
+            isinstance(variance, np.ndarray)
+            and variance.shape == self.F.shape
+            and variance.dtype.kind in "iuf"
+            and (variance >= 0).all()
+        ):
+            raise InputError(
+                "A network's path_variance must be None, or a numpy array of real numbers from 0 "
+                f"up, with the shape of F, {self.F.shape}."
+            )
 
     def part(self, relays: Sequence[int]) -> "Network":
         """A copy that has only these relays, numbered from 0."""
         rows = np.array(relays, dtype=np.intp)
         limits = None if self.limits is None else self.limits[rows]
-        return Network(self.F[rows], self.g[rows], self.powers.copy(), self.budget, limits)
+        variance = None if self.path_variance is None else self.path_variance[rows]
+        return Network(
+            self.F[rows], self.g[rows], self.powers.copy(), self.budget, limits, variance
+        )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What the destination reports back to an algorithm about the gains that it last returned.
+
+    `measured_sinr_db` is the SINR of that burst in dB. It is None if the burst failed, or was too
+    weak to measure.
+    """
+
+    measured_sinr_db: float | None
 
 
 def from_db(level_db: float) -> float:
