@@ -5,6 +5,7 @@ import importlib.util
 import re
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 
@@ -23,19 +24,29 @@ _SYSTEM_FOLDERS = (
 
 
 def load_binding() -> ModuleType:
-    """Return the `SoapySDR` module: the environment's own, or else the system's."""
-    try:
-        return importlib.import_module("SoapySDR")
-    except ImportError as error:
-        folders = [path for pattern in _SYSTEM_FOLDERS for path in sorted(Path("/").glob(pattern))]
-        own = importlib.util.find_spec("SoapySDR")
-        if own is not None and own.origin is not None:
-            # One that is on the path and does not import: explain that one, and take no other.
-            folders = [Path(own.origin).parent]
-        try:
-            return load_binding_from(folders)
-        except RadioFault as fault:
-            raise fault from error
+    """Return the `SoapySDR` module: the environment's own, or else the system's.
+
+    Raises a "refused" `RadioFault` that says what to install, or why the binding does not load.
+    """
+    with suppress(ImportError):
+        module = importlib.import_module("SoapySDR")
+        if hasattr(module, "Device"):
+            return module
+        # Python also imports any folder of that name, such as a checkout of SoapySDR's source.
+        del sys.modules["SoapySDR"]
+    own = [
+        folder
+        for folder in (Path(entry or ".") for entry in sys.path)
+        if _extensions(folder) and (folder / "SoapySDR.py").is_file()
+    ]
+    system = (path for pattern in _SYSTEM_FOLDERS for path in sorted(Path("/").glob(pattern)))
+    # If the environment's own does not load, that is explained and no other is taken.
+    return load_binding_from(own[:1] or system)
+
+
+def _extensions(folder: Path) -> list[Path]:
+    """The compiled halves of the binding in `folder`, for any version of Python."""
+    return sorted([*folder.glob("_SoapySDR*.so"), *folder.glob("_SoapySDR*.pyd")])
 
 
 def load_binding_from(folders: Iterable[Path]) -> ModuleType:
@@ -45,7 +56,7 @@ def load_binding_from(folders: Iterable[Path]) -> ModuleType:
     for folder in folders:
         if not (folder / "SoapySDR.py").is_file():
             continue
-        for extension in sorted(folder.glob("_SoapySDR*.so")):
+        for extension in _extensions(folder):
             theirs = _built_for(extension) or ours
             if theirs != ours:
                 problem = (
@@ -85,6 +96,19 @@ def _load(name: str, path: Path) -> ModuleType:
     return module
 
 
+def parse_args(soapy: ModuleType, text: str) -> dict[str, str]:
+    """Split SoapySDR arguments such as "driver=uhd,serial=31A92F0". They must name a driver."""
+    args = dict(soapy.KwargsFromString(text))
+    if not args.get("driver"):
+        # Without it SoapySDR probes with every module, some of which search the network.
+        raise RadioFault(
+            "refused",
+            f"the SoapySDR arguments {text!r} name no driver. "
+            'Begin them with one, as in "driver=uhd,serial=31A92F0".',
+        )
+    return args
+
+
 def driver_versions(soapy: ModuleType, driver: str) -> dict[str, str]:
     """Load the driver modules, and return the versions behind `driver`, or refuse with the fix."""
     soapy.loadModules()
@@ -120,8 +144,8 @@ def driver_versions(soapy: ModuleType, driver: str) -> dict[str, str]:
         f"The modules in {', '.join(strays)} are for another ABI version: rebuild them against "
         "this SoapySDR, or install both from one source."
         if strays
-        else "Install it (on Debian: soapysdr-module-uhd, soapysdr-module-bladerf or "
-        "soapysdr-module-lms7), or add its folder to SOAPY_SDR_PLUGIN_PATH. "
+        else "Install it (on Debian: soapysdr-module-uhd, -bladerf, -lms7, -rtlsdr or -hackrf), "
+        "or add its folder to SOAPY_SDR_PLUGIN_PATH. "
         "`SoapySDRUtil --info` lists the drivers."
     )
     raise RadioFault("refused", f"SoapySDR (ABI {abi}) has no module for driver={driver}. {fix}")

@@ -10,8 +10,10 @@ class Driver(Struct, frozen=True, kw_only=True):
     name: str
     # What getDriverKey() returns. UHD gives the product family and Lime the USB or PCIe bridge.
     keys: tuple[str, ...] = ()
+    # The arguments that list its radios without searching the network.
+    usb_search: str = ""
     # Why it can fill no role.
-    unfit: str = ""
+    untimed: str = ""
     # Timed bursts are taken on trust. Otherwise they are tried when the device opens.
     trusted: bool = False
     # A late receive returns STREAM_ERROR, which elsewhere means a broken device.
@@ -48,6 +50,7 @@ _UNTIMED = "ignores transmit times and puts no time on received samples"
 DRIVERS = (
     Driver(
         name="uhd",
+        usb_search="driver=uhd,type=b200",
         keys=("b100", "b200", "e3xx", "n3xx", "usrp2", "x300", "x4xx"),
         trusted=True,
         late_is_stream_error=True,
@@ -58,6 +61,7 @@ DRIVERS = (
     ),
     Driver(
         name="bladerf",
+        usb_search="driver=bladerf",
         keys=("bladeRF",),
         trusted=True,
         acknowledges=True,
@@ -69,6 +73,7 @@ DRIVERS = (
     ),
     Driver(
         name="lime",
+        usb_search="driver=lime",
         keys=("FX3", "FT601", "PCIEXillybus"),
         trusted=True,
         reports_late=True,
@@ -81,12 +86,13 @@ DRIVERS = (
         # On one frequency both directions use the transmit synthesiser, and the other is off.
         synthesiser_sensor="",
     ),
-    Driver(name="hackrf", keys=("HackRF",), unfit=_UNTIMED),
-    Driver(name="plutosdr", keys=("PlutoSDR",), unfit=_UNTIMED),
+    Driver(name="hackrf", usb_search="driver=hackrf", keys=("HackRF",), untimed=_UNTIMED),
+    Driver(name="plutosdr", keys=("PlutoSDR",), untimed=_UNTIMED),
     Driver(
         name="rtlsdr",
+        usb_search="driver=rtlsdr",
         keys=("RTLSDR",),
-        unfit="cannot transmit, nor start receiving at a given time: its clock is only the "
+        untimed="cannot transmit, nor start receiving at a given time: its clock is only the "
         "driver's count of whole buffers",
     ),
 )

@@ -92,8 +92,8 @@ class SoapyRadio:
         device = self._device
         driver = identify(device.getDriverKey(), name)
         hardware = str(device.getHardwareKey())
-        if driver.unfit or not device.hasHardwareTime():
-            reason = driver.unfit or "has no clock to time its bursts by"
+        if driver.untimed or not device.hasHardwareTime():
+            reason = driver.untimed or "has no clock to time its bursts by"
             raise RadioFault(
                 "refused",
                 f"{hardware} ({driver.name}) cannot be a {asked.role}: it {reason}. {_FIT}",
@@ -189,6 +189,10 @@ class SoapyRadio:
                 tuning.set_tx_gain(self._device, self._channels[TX], self._info.settings.tx_gain_db)
                 self._gain_is_up = True
             self._transmitter.transmit(int(start), samples)
+
+    def rest(self, tick: int) -> None:
+        with self._open():
+            self._mark(f"rest {self._clock.to_ns(int(tick))}")
 
     def finish(self) -> None:
         with self._open():

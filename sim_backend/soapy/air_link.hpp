@@ -18,7 +18,7 @@ static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "the air's format is li
 using Sample = std::complex<float>;
 
 enum class Op : uint32_t {
-    Attach = 1, Tune, RxGain, TxGain, Now, Begin, Finish, Receive, Transmit, Hold
+    Attach = 1, Tune, RxGain, TxGain, Now, Begin, Finish, Receive, Transmit, Hold, Rest = 12
 };
 
 struct Reply {

@@ -15,6 +15,10 @@ from nodes.soapy.binding import load_binding
 
 _SOURCE = Path(__file__).parent
 _MODULE = "librelaybeamSupport.so"
+_IMITATIONS = {
+    **{name: name for name in ("uhd", "bladerf", "lime", "hackrf", "rtlsdr")},
+    "plutosdr": "pluto",
+}
 _INSTALL = "On Debian or Ubuntu: apt-get install --no-install-recommends g++ libsoapysdr-dev."
 
 
@@ -75,6 +79,13 @@ def _compile(output: Path, root: Path, abi: str, version: str) -> None:
             f"the simulator's SoapySDR module did not compile: {cause}. It needs C++17 and the "
             f"headers of SoapySDR {abi}. {_INSTALL}"
         )
+
+
+def imitation_for(args: str) -> str:
+    """The imitation that stands for a real radio: "pluto" for the arguments "driver=plutosdr"."""
+    pairs = (part.partition("=") for part in args.split(","))
+    given = {key.strip(): value.strip() for key, _, value in pairs}
+    return _IMITATIONS.get(given.get("driver", ""), "other")
 
 
 def device_args(imitate: str, air_path: str | Path, node: str) -> str:

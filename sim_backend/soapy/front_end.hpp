@@ -157,6 +157,10 @@ public:
     }
     void writeSetting(const std::string &key, const std::string &value) override {
         if (key != "relaybeam_job") return;
+        if (value.rfind("rest ", 0) == 0) {
+            if (_inJob && !_unplugged) air().call(Op::Rest, toTick(std::stoll(value.substr(5))));
+            return;
+        }
         require({"begin", "finish"}, key, value);
         if (_unplugged) return;
         _inJob = value == "begin";

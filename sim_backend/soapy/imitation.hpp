@@ -87,7 +87,7 @@ public:
           _history(historyOf(args)) {
         // The last two are taken and ignored, as a B200 is reported to do.
         for (const auto &pair : args)
-            require({"driver", "air", "node", "imitate", "fault", "at", "every", "for_s", "label",
+            require({"driver", "air", "node", "imitate", "fault", "at", "every", "for_s", "label", "driver_key",
                      "clock_source", "time_source"},
                     "the argument", pair.first);
         if (!_fault.empty()) require(FAULTS, "fault", _fault);

@@ -290,6 +290,7 @@ SoapySDR::KwargsList find(const SoapySDR::Kwargs &args) {
     if (!args.count("node") || ::access(argument(args, "air").c_str(), F_OK) != 0) return {};
     if (std::chrono::steady_clock::now() < historyOf(args).absentUntil) return {};
     SoapySDR::Kwargs found = args;
+    found["driver_key"] = imitationOf(args).driverKey;
     found["label"] = argument(args, "node") + " on simulated air";
     return {found};
 }

@@ -82,3 +82,15 @@ def test_modules_in_the_folder_of_another_abi_version_are_named(tmp_path, monkey
     monkeypatch.setenv("SOAPY_SDR_PLUGIN_PATH", f"{tmp_path}/modules{soapy.getABIVersion()}")
     with pytest.raises(RadioFault, match=r"modules0\.6 are for another ABI version"):
         driver_versions(soapy, "old")
+
+
+@pytest.mark.usefixtures("module")
+@pytest.mark.parametrize("stray", ["SoapySDR/", "SoapySDR/__init__.py", "SoapySDR.py"])
+def test_something_else_called_soapysdr_in_the_working_folder_is_passed_over(tmp_path, stray):
+    if "/" in stray:
+        (tmp_path / "SoapySDR").mkdir()
+    if stray.endswith(".py"):
+        (tmp_path / stray).touch()
+    # Like `python -m`, `-c` puts the working folder first on the path.
+    script = "from nodes.soapy.binding import load_binding as l; print(l().ticksToTimeNs(3, 1e6))"
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path) == b"3000\n"
