@@ -13,10 +13,10 @@ import numpy as np
 from benchmarks.bare import bare_exchange
 from benchmarks.results import Row
 from nodes import messages as m
-from testbed.cli.loopback import Loopback, loopback
-from testbed.cli.simulation import Simulation, scenario_channels
 from testbed.control.observer import Observer, Observers
 from testbed.control.run import Controller, gather
+from testbed.experiment.air import Simulation, scenario_channels
+from testbed.experiment.loopback import Loopback, loopback
 from testbed.scenario.load import scenario_from_dict
 from testbed.scenario.plan import plan_rounds
 from testbed.scenario.schema import Scenario

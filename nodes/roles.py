@@ -5,16 +5,13 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 
-import msgspec
 import numpy as np
 
 from nodes import messages as m
 from nodes.dsp.forward import forward
-from nodes.dsp.levels import band_power, clipped_fraction, converter_noise, power
-from nodes.dsp.reception import measure_burst
-from nodes.dsp.sounding import estimate_slots
-from nodes.dsp.survey import find_pilot
-from nodes.dsp.waveform import HALF_BAND, RAMP, SAMPLES_PER_SYMBOL, burst, payload
+from nodes.dsp.jobs import analyse_capture, fits_window, samples_to_send
+from nodes.dsp.levels import clipped_fraction, power
+from nodes.dsp.waveform import HALF_BAND
 from nodes.limits import HORIZON_S, Limits
 from nodes.radio import Radio, RadioFault, RadioSettings, Role, Samples
 
@@ -86,7 +83,7 @@ class Operator:
         role = radio.info.settings.role
         if not isinstance(job, _JOBS[role]):
             raise RadioFault("refused", f"a {role} does not take {type(job).__name__} orders")
-        if not _fits_window(job):
+        if not fits_window(job):
             raise RadioFault("refused", "the order reaches outside its own window")
         if isinstance(job, m.Send | m.Forward):
             with _working(radio):
@@ -106,10 +103,10 @@ class Operator:
         if isinstance(job, m.Probe):
             level = power(capture - capture.mean())
             return m.Level(self._rx_gain_db, level, clipped_fraction(capture), turnaround_s)
-        return _analyse(capture, job, self._rx_gain_db)
+        return analyse_capture(capture, job, self._rx_gain_db)
 
     def _send(self, radio: Radio, job: m.Send, task: Task) -> m.Sent:
-        samples = burst(payload(job.pattern, job.symbols), job.lead_in, job.count, job.amplitude)
+        samples = samples_to_send(job)
         return m.Sent(self._transmit(radio, job.start, samples, job.leakage, task))
 
     def _forward(self, radio: Radio, job: m.Forward, task: Task) -> m.Sent:
@@ -163,47 +160,3 @@ def _receive(radio: Radio, job: m.Job) -> Samples:
     if not np.isfinite(power(capture)):
         raise RadioFault("overflow", "the radio delivered samples that are not finite")
     return capture
-
-
-def _fits_window(job: m.Job) -> bool:
-    match job:
-        case m.Forward():
-            # A relay is half duplex, so its burst must follow its window.
-            return job.delay > job.count and all(
-                2 * RAMP <= gate.count <= job.count - gate.offset for gate in job.gates
-            )
-        case m.Survey():
-            return job.quiet <= job.count and all(
-                SAMPLES_PER_SYMBOL * p.symbols <= p.count <= job.count - p.offset and p.span >= 0
-                for p in job.pilots
-            )
-        case m.Sound():
-            return all(
-                max(b.slots) + SAMPLES_PER_SYMBOL * b.source.symbols <= job.count
-                for b in job.blocks
-            )
-        case m.Measure():
-            return SAMPLES_PER_SYMBOL * job.sources[0].symbols <= job.count
-    return True
-
-
-def _analyse(capture: Samples, job: m.Survey | m.Sound | m.Measure, rx_gain_db: float) -> m.Result:
-    match job:
-        case m.Survey():
-            dc = capture[: job.quiet].mean()
-            centred = capture - dc
-            return m.Surveyed(
-                rx_gain_db=rx_gain_db,
-                noise=max(float(band_power(centred[: job.quiet])), converter_noise(capture)),
-                dc=m.pair(complex(dc)),
-                clipped=clipped_fraction(capture),
-                pilots=tuple(find_pilot(centred, sought) for sought in job.pilots),
-            )
-        case m.Sound():
-            centred = capture - np.complex64(complex(*job.dc))
-            blocks = tuple(estimate_slots(centred, block) for block in job.blocks)
-            return m.Sounded(clipped_fraction(capture), blocks)
-        case m.Measure():
-            measured = measure_burst(capture, job.sources, job.track_frequency)
-            samples = capture.tobytes() if job.keep_samples else b""
-            return msgspec.structs.replace(measured, samples=samples)

@@ -37,9 +37,9 @@ def run(
     The scenario is a file, nested dictionaries with the same keys, or None for the paper's
     network. Raises InputError before anything starts, and RunError if the run fails.
     """
-    from testbed.cli import experiment
-    from testbed.cli.live import live_view
     from testbed.control.observer import Observer
+    from testbed.experiment import conduct
+    from testbed.experiment.live_view import live_view
 
     if isinstance(scenario, Mapping):
         resolved = scenario_from_dict(scenario, rounds=rounds, seed=seed)
@@ -47,13 +47,13 @@ def run(
         file = None if scenario is None else Path(scenario)
         resolved = load_scenario(file, rounds=rounds, seed=seed)
     with live_view(0, total_rounds(resolved)) if progress else nullcontext(Observer()) as view:
-        experiment.start(resolved, Path(out), view, save_iq=save_iq)
+        conduct.start(resolved, Path(out), view, save_iq=save_iq)
     return load_run(out)
 
 
 def compare(run: _Path, run2: _Path | None = None) -> dict[str, Any]:
     """The document that `relaybeam compare --json` prints."""
-    from testbed.report.document import paired_document, run_document
+    from testbed.report.json_output import paired_document, run_document
 
     first = open_run(run)
     text = run_document(first) if run2 is None else paired_document(first, open_run(run2))

@@ -13,7 +13,7 @@ import numpy as np
 
 from nodes.errors import InputError
 from nodes.keys import make_keys
-from testbed.cli.simulation import air_links, start_air
+from testbed.experiment.air import air_links, start_air
 from testbed.runs.records import Channels
 from testbed.runs.store import open_run
 from testbed.scenario.load import load_scenario

@@ -9,8 +9,8 @@ from pathlib import Path
 import click
 
 from nodes.errors import InputError
-from testbed.cli.loopback import soapy_environment
-from testbed.cli.simulation import air_links, scenario_channels, start_air
+from testbed.experiment.air import air_links, scenario_channels, start_air
+from testbed.experiment.loopback import soapy_environment
 from testbed.scenario.load import load_scenario
 from testbed.scenario.plan import plan_rounds
 

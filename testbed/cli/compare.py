@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from testbed.report.document import paired_document, run_document
+from testbed.report.json_output import paired_document, run_document
 from testbed.report.terminal import print_comparison, print_summary
 from testbed.runs.store import open_run
 

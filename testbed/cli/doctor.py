@@ -10,12 +10,12 @@ import click
 
 from nodes.errors import RunError
 from nodes.messages import printable
-from testbed.cli.experiment import lab_fleet
-from testbed.cli.loopback import loopback
-from testbed.cli.simulation import Simulation, scenario_channels
 from testbed.control.checkup import Checkup, Finding
 from testbed.control.observer import Observer
 from testbed.control.run import gather
+from testbed.experiment.air import Simulation, scenario_channels
+from testbed.experiment.conduct import lab_fleet
+from testbed.experiment.loopback import loopback
 from testbed.scenario.load import load_scenario
 from testbed.scenario.plan import plan_rounds
 from testbed.scenario.schema import Scenario
@@ -66,7 +66,7 @@ def _examine(scenario: Scenario, transmit: bool, wait_s: float | None) -> list[F
             simulation.starting(next(plan_rounds(scenario)))
             fleet = machine.fleet
         members = gather(fleet, wait_s or scenario.control.start_timeout_s, observer)
-        return Checkup(fleet, scenario, members).run(transmit)
+        return Checkup(fleet, next(plan_rounds(scenario)), members).run(transmit)
 
 
 def _own_soapy() -> Finding:

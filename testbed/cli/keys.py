@@ -47,8 +47,8 @@ def lab_names(path: Path) -> tuple[list[str], Path]:
     The rest of the scenario may be unfinished: a new one has no carrier yet.
     """
     from testbed.scenario.schema import ControlTable
-    from testbed.scenario.source import BadKey, read_toml
-    from testbed.scenario.values import tidy
+    from testbed.scenario.toml_text import BadKey, read_toml
+    from testbed.scenario.validation import tidy
 
     try:
         data = tidy(read_toml(path)[0])

@@ -11,8 +11,9 @@ from msgspec.structs import replace
 from testbed.beamforming.algorithms import BUILT_IN, named
 from testbed.beamforming.options import Consensus, Selection
 from testbed.scenario.load import load_scenario
-from testbed.scenario.schema import PowerDb, Scenario
-from testbed.scenario.source import read_toml
+from testbed.scenario.schema import Scenario
+from testbed.scenario.table import PowerDb
+from testbed.scenario.toml_text import read_toml
 
 _Command = TypeVar("_Command", bound=Callable[..., None])
 _POWER_RANGE = get_args(PowerDb)[1]

@@ -7,11 +7,12 @@ import click
 from msgspec.structs import replace
 
 from testbed.beamforming.algorithms import check, named
-from testbed.cli import experiment
 from testbed.cli.run import shown
+from testbed.experiment import conduct
+from testbed.experiment.replay import Replay
 from testbed.runs.store import open_run
-from testbed.scenario.replay import Replay
-from testbed.scenario.schema import ControlTable, Radios, SimTable
+from testbed.scenario.schema import ControlTable
+from testbed.scenario.sim_table import Radios, SimTable
 
 
 @click.command("replay")
@@ -46,4 +47,4 @@ def command(
     )
     check(scenario.algorithms, scenario.network.relays, scenario.options)
     with shown(out, 0, len(replay.budgets)) as view:
-        experiment.start(scenario, out, view, replay=replay)
+        conduct.start(scenario, out, view, replay=replay)

@@ -10,10 +10,10 @@ from pathlib import Path
 import click
 
 from nodes.errors import InputError, RunError
-from testbed.cli import experiment
-from testbed.cli.interrupts import prompt_interrupts
-from testbed.cli.live import live_view
 from testbed.control.observer import Observer
+from testbed.experiment import conduct
+from testbed.experiment.interrupts import prompt_interrupts
+from testbed.experiment.live_view import live_view
 from testbed.runs.layout import STORE_NAME
 from testbed.runs.store import open_run
 from testbed.scenario.load import load_scenario
@@ -40,7 +40,7 @@ def command(
         scenario = load_scenario(scenario_file, rounds=rounds, seed=seed)
         folder = out or _new_folder()
         with shown(folder, 0, total_rounds(scenario)) as view:
-            experiment.start(scenario, folder, view, save_iq=save_iq)
+            conduct.start(scenario, folder, view, save_iq=save_iq)
         return
     if out is None:
         raise InputError("--resume needs the run's folder. Give it with --out.")
@@ -57,8 +57,8 @@ def command(
         )
     if run.status == "complete":
         click.echo(f"The run in {out} is complete, so there is nothing to resume.", err=True)
-    with shown(out, run.rounds_done, experiment.rounds_in(run)) as view:
-        experiment.resume(out, view)
+    with shown(out, run.rounds_done, conduct.rounds_in(run)) as view:
+        conduct.resume(out, view)
 
 
 def _new_folder() -> Path:

@@ -14,7 +14,7 @@ from rich.progress import Progress
 from nodes.errors import InputError
 from sim_backend.propagation import Propagation
 from testbed.cli.network_flags import DECIBELS, Flags, given, listed, network_flags, print_table
-from testbed.scenario.schema import MAX_RELAYS, MAX_SOURCES
+from testbed.sizes import MAX_RELAYS, MAX_SOURCES
 from testbed.study.convergence import Outcome
 from testbed.study.figures import caption
 from testbed.study.folder import write_study

@@ -13,7 +13,6 @@ from nodes.radio import FaultKind
 from testbed.control.fleet import Fleet
 from testbed.runs.records import Failure, FailureKind
 from testbed.scenario.plan import RoundPlan
-from testbed.scenario.schema import Scenario
 
 # A burst with a larger share of its samples at full scale is not measured.
 CLIPPED = 0.002
@@ -48,16 +47,15 @@ class Clock:
 
 
 class Bench:
-    def __init__(
-        self, fleet: Fleet, scenario: Scenario, plan: RoundPlan, present: Sequence[str]
-    ) -> None:
-        self.fleet, self.scenario, self.plan = fleet, scenario, plan
-        self.loop = scenario.loop
-        self.rate_hz = scenario.radio.sample_rate_hz
-        self.source_names, self.relay_names = scenario.names("source"), scenario.names("relay")
+    def __init__(self, fleet: Fleet, plan: RoundPlan, present: Sequence[str]) -> None:
+        self.fleet, self.plan = fleet, plan
+        self.setup = setup = plan.setup
+        self.loop = setup.loop
+        self.rate_hz = setup.radio.sample_rate_hz
+        self.source_names, self.relay_names = setup.names("source"), setup.names("relay")
         self.sources = [name for name in self.source_names if name in present]
         self.relays = [self.relay_names[i] for i in plan.relays if self.relay_names[i] in present]
-        (self.destination,) = scenario.names("destination")
+        (self.destination,) = setup.names("destination")
         self.timekeeper = self.destination
         # How far two radios' coarse clocks may be apart, in samples.
         self.tolerance = self.samples(2 * self.loop.clock_error_s)
@@ -81,7 +79,7 @@ class Bench:
         """The rms sample of a relay that spends this share of the budget, or its own limit."""
         if self.plan.limits is not None:
             share = min(share, self.plan.limits[self.relay_names.index(relay)] / self.plan.budget)
-        return float(10 ** (self.scenario.radio.relay_level_dbfs / 20) * share**0.5)
+        return float(10 ** (self.setup.radio.relay_level_dbfs / 20) * share**0.5)
 
     def now(self) -> int:
         tick = self._read([self.timekeeper])[self.timekeeper]

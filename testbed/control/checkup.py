@@ -18,8 +18,7 @@ from testbed.control.fleet import Fleet, NodesLost
 from testbed.control.membership import Member
 from testbed.control.sounding import sound
 from testbed.runs.records import NodeCalibration
-from testbed.scenario.plan import MARGIN, frame_samples, plan_rounds
-from testbed.scenario.schema import Scenario
+from testbed.scenario.plan import MARGIN, RoundPlan, frame_samples
 
 Verdict = Literal["ok", "problem", "skipped"]
 
@@ -42,8 +41,8 @@ class Finding(NamedTuple):
 
 
 class Checkup:
-    def __init__(self, fleet: Fleet, scenario: Scenario, members: Mapping[str, Member]) -> None:
-        self._fleet, self._scenario, self._members = fleet, scenario, members
+    def __init__(self, fleet: Fleet, plan: RoundPlan, members: Mapping[str, Member]) -> None:
+        self._fleet, self._plan, self._setup, self._members = fleet, plan, plan.setup, members
         self._ready = [name for name, member in members.items() if member.state == "ready"]
         self._findings: list[Finding] = []
         self._failed: set[str] = set()
@@ -51,7 +50,7 @@ class Checkup:
     def run(self, transmit: bool) -> list[Finding]:
         for name, member in self._members.items():
             self._describe(name, member)
-        for node in self._scenario.roster:
+        for node in self._setup.roster:
             if node.name in self._ready:
                 self._alone(node.name, transmit)
         if transmit:
@@ -104,10 +103,8 @@ class Checkup:
         self._note(name, "settings", "ok", f"{', '.join(parts)}.")
 
     def _bench(self, present: list[str]) -> Bench:
-        scenario = self._scenario
-        every_relay = tuple(range(len(scenario.names("relay"))))
-        plan = replace(next(plan_rounds(scenario)), relays=every_relay)
-        return Bench(self._fleet, scenario, plan, present)
+        every_relay = tuple(range(len(self._setup.names("relay"))))
+        return Bench(self._fleet, replace(self._plan, relays=every_relay), present)
 
     def _alone(self, name: str, transmit: bool) -> None:
         bench = self._bench([name])
@@ -163,12 +160,12 @@ class Checkup:
             self._note(name, "noise floor", "ok", text)
 
     def _gain_is_fixed(self, name: str) -> bool:
-        return any(n.name == name and n.rx_gain_db is not None for n in self._scenario.roster)
+        return any(n.name == name and n.rx_gain_db is not None for n in self._setup.roster)
 
     def _turn_round(self, bench: Bench, name: str, clock: Clock) -> None:
         loop, info = bench.loop, self._members[name].info
         count = SAMPLES_PER_SYMBOL * loop.data_symbols + 4 * MARGIN
-        count, worst_s = max(count, min(frame_samples(self._scenario), 1 << 20)), 0.0
+        count, worst_s = max(count, min(frame_samples(self._setup), 1 << 20)), 0.0
         for _ in range(_TURNAROUNDS):
             start = bench.soon()
             gain_db = info.settings.rx_gain_db if info else 0.0
@@ -221,7 +218,7 @@ class Checkup:
             if sender == name
         )
         node = calibration.nodes[name]
-        ppm = 1e6 * (node.offset_hz or 0.0) / (self._scenario.radio.carrier_hz or 1.0)
+        ppm = 1e6 * (node.offset_hz or 0.0) / (self._setup.radio.carrier_hz or 1.0)
         text = f"SNR {snrs}; {ppm:+.2f} ppm from {bench.destination}"
         if node.delay_samples is not None:
             text += f"; delay corrected by {node.delay_samples:+.2f} samples"

@@ -16,6 +16,7 @@ from nodes.limits import HORIZON_S
 from nodes.radio import RadioSettings
 from nodes.transport import Listener
 from testbed.control.membership import COMMAND_LIFE_S, Change, Member, Membership
+from testbed.scenario.plan import Setup
 from testbed.scenario.schema import Node, Scenario
 
 _log = logging.getLogger("relaybeam")
@@ -39,7 +40,7 @@ class NodesLost(Exception):
         self.names = set(problems)
 
 
-def radio_settings(scenario: Scenario, node: Node) -> RadioSettings:
+def radio_settings(scenario: Scenario | Setup, node: Node) -> RadioSettings:
     if scenario.radio.carrier_hz is None:
         raise InputError("Hardware has no default carrier. Set radio.carrier_hz.")
     return RadioSettings(

@@ -31,7 +31,7 @@ def choose_gains(
     radios: Mapping[str, RadioInfo],
 ) -> dict[str, float]:
     """The receive gain of each relay and the destination, unless the scenario fixes it."""
-    target_dbfs = bench.scenario.radio.rx_level_dbfs
+    target_dbfs = bench.setup.radio.rx_level_dbfs
     share = 1 / len(bench.relays)
     hops = (
         ({name: bench.amplitude(name) for name in bench.sources}, bench.relays, target_dbfs),
@@ -41,7 +41,7 @@ def choose_gains(
             target_dbfs + 10 * math.log10(share) + _DESTINATION_BOOST_DB * (1 - share),
         ),
     )
-    fixed = {node.name for node in bench.scenario.roster if node.rx_gain_db is not None}
+    fixed = {node.name for node in bench.setup.roster if node.rx_gain_db is not None}
     chosen: dict[str, float] = {}
     for amplitudes, listeners, aim_dbfs in hops:
         trying = {

@@ -9,15 +9,16 @@ from msgspec.structs import replace
 
 from nodes.dsp.waveform import payload
 from nodes.radio import RadioInfo
-from testbed.beamforming.algorithms import AlgorithmError, solve
+from testbed.beamforming.algorithms import AlgorithmError
 from testbed.beamforming.model import Complex, Network, Real, arrivals, sinr_db, total_power
 from testbed.control.bench import Bench, BurstFailed
 from testbed.control.calibration import Calibration, calibrate
+from testbed.control.chooser import GainChooser
 from testbed.control.confidence import bursts_needed
-from testbed.control.data import apply_gains, send_data
+from testbed.control.data_burst import apply_gains, send_data
 from testbed.control.observer import Capture, Observer
+from testbed.control.sinr import fallen_silent, judge
 from testbed.control.sounding import sound
-from testbed.control.verdict import fallen_silent, judge
 from testbed.runs.records import (
     UNHEARD_POWER,
     Estimate,
@@ -27,7 +28,6 @@ from testbed.runs.records import (
     Reception,
     Round,
 )
-from testbed.scenario.plan import algorithm_seed
 
 _TRIES = 3
 # A relay that spoils this many tries sits the round out.
@@ -40,11 +40,12 @@ class RoundInProgress:
         bench: Bench,
         known: Mapping[str, NodeCalibration],
         radios: Mapping[str, RadioInfo],
+        chooser: GainChooser,
         observer: Observer,
         keep_samples: bool,
     ) -> None:
         self._bench, self._known, self._radios = bench, dict(known), radios
-        self._observer, self._keep_samples = observer, keep_samples
+        self._chooser, self._observer, self._keep_samples = chooser, observer, keep_samples
         unheard = np.full(len(bench.source_names), UNHEARD_POWER)
         self._powers: Real = unheard if bench.plan.powers is None else bench.plan.powers
         self._soundings: list[Estimate] = []
@@ -56,7 +57,7 @@ class RoundInProgress:
     def play(self) -> Round:
         """Raises NodesLost if a node goes. Every other failure is in the record."""
         bench, recheck = self._bench, None
-        algorithms = bench.scenario.algorithms
+        algorithms = bench.setup.algorithms
         try:
             calibration = self._prepare()
         except BurstFailed as error:
@@ -124,16 +125,13 @@ class RoundInProgress:
 
     def _try(self, algorithm: str, calibration: Calibration) -> Measurement:
         bench, plan = self._bench, self._bench.plan
-        position = bench.scenario.algorithms.index(algorithm)
+        position = bench.setup.algorithms.index(algorithm)
         try:
             if bench.loop.sound_each_algorithm and position:
                 self._soundings.append(sound(bench, calibration, self._powers))
             estimate = self._soundings[-1]
             network = Network(estimate.F, estimate.g, self._powers, plan.budget, plan.limits)
-            seed = algorithm_seed(bench.scenario, plan.index)
-            solution = solve(
-                algorithm, network, bench.scenario.options, seed=seed, available=self._available
-            )
+            solution = self._chooser.choose(plan, algorithm, network, self._available, True)
         except BurstFailed as error:
             return self._unmeasured(algorithm, error.failure)
         except AlgorithmError as error:
@@ -167,12 +165,12 @@ class RoundInProgress:
         bench, loop = self._bench, self._bench.loop
         amplitudes, noise = arrivals(network, gains)
         count = bursts_needed(abs(amplitudes[0]) ** 2, noise / loop.data_symbols, loop.max_bursts)
-        position = bench.scenario.algorithms.index(algorithm)
+        position = bench.setup.algorithms.index(algorithm)
         bursts = []
         for number in range(count):
             keep = self._keep_samples and not number
             apply_gains(bench, calibration, gains)
-            label = f"{bench.scenario.seed}/{bench.plan.index}/{position}/{number}"
+            label = f"{bench.plan.index}/{position}/{number}"
             bursts.append(burst := send_data(bench, calibration, gains, label, keep))
             if keep:
                 wanted = burst.order.sources[0]

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 from nodes.errors import RunError
 from testbed.control.bench import Bench
+from testbed.control.chooser import GainChooser
 from testbed.control.fleet import Fleet, NodesLost
 from testbed.control.membership import Member
 from testbed.control.observer import Observer
 from testbed.control.round import RoundInProgress
 from testbed.runs.records import ABSENT, Event, NodeCalibration, Round
 from testbed.scenario.plan import RoundPlan
-from testbed.scenario.schema import Scenario
 
 _LOOK_S = 0.1
 _LAB_RECOVERY_S = 600.0
@@ -44,7 +44,7 @@ class Controller:
     def __init__(
         self,
         fleet: Fleet,
-        scenario: Scenario,
+        chooser: GainChooser,
         observer: Observer,
         known: Mapping[str, NodeCalibration] | None = None,
         *,
@@ -55,8 +55,8 @@ class Controller:
 
         A new run needs every node. One that is `under_way` goes on without those it can spare.
         """
-        self._fleet, self._scenario, self._observer = fleet, scenario, observer
-        self._known = {node.name: NodeCalibration() for node in scenario.roster} | dict(known or {})
+        self._fleet, self._chooser, self._observer = fleet, chooser, observer
+        self._known = dict(known or {})
         self._keep_samples, self._under_way = keep_samples, under_way
         self._lost: set[str] = set()
         self._index: int | None = None
@@ -66,6 +66,7 @@ class Controller:
         """Raises RunError with the cause when the run cannot go on."""
         unsounded = 0
         for plan in plans:
+            self._setup = plan.setup
             if self._index is None:
                 self._start(plan)
             self._index = plan.index
@@ -78,7 +79,8 @@ class Controller:
         self._report_changes()
 
     def _start(self, plan: RoundPlan) -> None:
-        timeout_s = self._scenario.control.start_timeout_s
+        self._known = {node.name: NodeCalibration() for node in plan.setup.roster} | self._known
+        timeout_s = self._setup.control.start_timeout_s
         members = gather(self._fleet, timeout_s, self._observer, self._report_changes)
         missing = [name for name, member in members.items() if member.state != "ready"]
         if missing and (not self._under_way or self._lacking(plan, members.keys() - missing)):
@@ -101,14 +103,14 @@ class Controller:
             if not self._lacking(plan, steady):
                 present = steady
             # Without an interferer this is another experiment, so its rows are kept apart.
-            absent = [name for name in self._scenario.names("source") if name not in present]
+            absent = [name for name in self._setup.names("source") if name not in present]
             actual = (
                 replace(plan, point={**plan.point, ABSENT: "+".join(absent)}) if absent else plan
             )
             radios = {n: m.info for n, m in members.items() if m.info}
-            bench = Bench(self._fleet, self._scenario, actual, present)
+            bench = Bench(self._fleet, actual, present)
             playing = RoundInProgress(
-                bench, self._known, radios, self._observer, self._keep_samples
+                bench, self._known, radios, self._chooser, self._observer, self._keep_samples
             )
             self._observer.starting(actual)
             try:
@@ -145,19 +147,19 @@ class Controller:
                 raise NodesLost(woken)
 
     def _essential(self) -> tuple[str, ...]:
-        return self._scenario.names("source")[0], *self._scenario.names("destination")
+        return self._setup.names("source")[0], *self._setup.names("destination")
 
     def _lacking(self, plan: RoundPlan, present: Collection[str]) -> list[str]:
         """The nodes whose absence keeps this round from being played."""
-        selection, names = self._scenario.selection, self._scenario.names("relay")
+        selection, names = self._setup.selection, self._setup.names("relay")
         relays = [names[i] for i in plan.relays]
         needed = min(len(relays), max(selection.min_relays, selection.fixed_relays or 0))
         enough = sum(name in present for name in relays) >= needed
         return [n for n in (*self._essential(), *(() if enough else relays)) if n not in present]
 
     def _quorum(self, plan: RoundPlan) -> dict[str, Member]:
-        timeout_s = self._scenario.control.recovery_timeout_s or (
-            _LAB_RECOVERY_S if self._scenario.is_lab else _LOOPBACK_RECOVERY_S
+        timeout_s = self._setup.control.recovery_timeout_s or (
+            _LAB_RECOVERY_S if self._setup.is_lab else _LOOPBACK_RECOVERY_S
         )
         start_s, told = time.monotonic(), False
         self._fleet.idle(0)

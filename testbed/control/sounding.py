@@ -79,7 +79,7 @@ def split_hops(paths: Complex, variance: Real, heard: Real, powers: Real) -> Est
 
 def _frames(bench: Bench, calibration: Calibration) -> Iterator[list[_Block]]:
     """Blocks, packed into frames that are short enough to be forwarded."""
-    room, pitch = frame_samples(bench.scenario), slot_pitch(bench.loop)
+    room, pitch = frame_samples(bench.setup), slot_pitch(bench.loop)
     others = min((room - _GAP) // (2 * pitch), 256) - 1
     groups = max(1, math.ceil((len(calibration.relays) - 1) / others))
     frame: list[_Block] = []
@@ -180,5 +180,5 @@ def digital_scale(bench: Bench, calibration: Calibration, relay: str) -> float:
 
     The model gives the relay noise of power 1, and the whole budget is `radio.relay_level_dbfs`.
     """
-    level = from_db(bench.scenario.radio.relay_level_dbfs)
+    level = from_db(bench.setup.radio.relay_level_dbfs)
     return math.sqrt(level / (bench.plan.budget * calibration.floors[relay].noise))

@@ -122,7 +122,7 @@ class Hop:
         """The centre and the span of the search."""
         bench = self.bench
         if unknown & {sender, listener}:
-            widest_hz = bench.loop.max_offset_ppm * 1e-6 * (bench.scenario.radio.carrier_hz or 0)
+            widest_hz = bench.loop.max_offset_ppm * 1e-6 * (bench.setup.radio.carrier_hz or 0)
             return 0.0, min(widest_hz / bench.rate_hz, 0.5 - HALF_BAND)
         offset_hz = (self.known[sender].offset_hz or 0) - (self.known[listener].offset_hz or 0)
         return max(-0.5, min(offset_hz / bench.rate_hz, 0.5)), _NEAR

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from scipy.io import savemat
 
 from nodes.errors import InputError, RunError
+from testbed.analysis.rows import as_table
+from testbed.analysis.summary import analyse
 from testbed.files.tables import write_csv
-from testbed.report.rows import as_table
-from testbed.report.summary import analyse
 from testbed.runs.arrays import RunArrays, load_run
 from testbed.runs.store import open_run
 

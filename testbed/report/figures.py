@@ -13,11 +13,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from scipy.special import erfc
 
+from testbed.analysis.means import Mean
+from testbed.analysis.rows import Row
+from testbed.analysis.summary import Conditions, Result, Summary
 from testbed.beamforming.algorithms import BOUND
-from testbed.report.means import Mean
-from testbed.report.rows import Row
 from testbed.report.style import Style, new_figure, plain, short_names, style_of
-from testbed.report.summary import Conditions, Result, Summary
 from testbed.runs.records import ABSENT, point_label, point_value
 from testbed.runs.store import Run
 

@@ -15,11 +15,11 @@ import matplotlib
 import msgspec
 
 from nodes.errors import RunError
-from testbed.report import wording
+from testbed.analysis.summary import Summary, analyse
+from testbed.report import tables
 from testbed.report.figures import Plot, plots
 from testbed.report.style import save
-from testbed.report.summary import Summary, analyse
-from testbed.report.wording import Table
+from testbed.report.tables import Table
 from testbed.runs.store import Run, open_run
 
 _MOST_POINTS = 60
@@ -87,13 +87,13 @@ def _render(run: Run, summary: Summary, figures: dict[str, dict[str, str]]) -> s
     return environment.get_template("report.html.jinja").render(
         run=run,
         summary=summary,
-        origin=wording.origin(run),
-        state=wording.state(run, summary),
+        origin=tables.origin(run),
+        state=tables.state(run, summary),
         points_shown=len(shown.points),
-        sinr=wording.sinr_table(shown),
-        gain=wording.gain_table(shown),
-        account=wording.account_table(shown),
-        failures=wording.failure_table(summary),
+        sinr=tables.sinr_table(shown),
+        gain=tables.gain_table(shown),
+        account=tables.account_table(shown),
+        failures=tables.failure_table(summary),
         figures=figures,
         events=_events(run),
         facts=_facts(run),

@@ -7,9 +7,9 @@ import click
 from rich.cells import cell_len
 
 from nodes.messages import printable
-from testbed.report import wording
-from testbed.report.pairing import pair_runs
-from testbed.report.summary import summarise
+from testbed.analysis.pairing import pair_runs
+from testbed.analysis.summary import summarise
+from testbed.report import tables
 from testbed.runs.store import Run
 
 
@@ -17,26 +17,26 @@ def print_summary(run: Run, *, brief: bool = False) -> None:
     """`brief` fits a screen: it leaves out the gains, and an account that names no cause."""
     summary = summarise(run)
     _say(f"{run.scenario.name} ({run.folder})" if run.scenario.name else str(run.folder), bold=True)
-    _say(wording.origin(run))
-    _say(wording.state(run, summary))
+    _say(tables.origin(run))
+    _say(tables.state(run, summary))
     if summary.results:
-        _show(wording.sinr_table(summary))
+        _show(tables.sinr_table(summary))
         if summary.valid and not brief:
-            _show(wording.gain_table(summary))
+            _show(tables.gain_table(summary))
         if not brief or any(result.account.cause for result in summary.results):
-            _show(wording.account_table(summary))
+            _show(tables.account_table(summary))
     if summary.failed:
-        _show(wording.failure_table(summary))
+        _show(tables.failure_table(summary))
 
 
 def print_comparison(first: Run, second: Run) -> None:
     _, summary = pair_runs(first, second)
     for place, run in (("First", first), ("Second", second)):
-        _say(f"{place}: {run.folder} ({run.status}). {wording.origin(run)}")
-    _show(wording.paired_table(first, second, summary))
+        _say(f"{place}: {run.folder} ({run.status}). {tables.origin(run)}")
+    _show(tables.paired_table(first, second, summary))
 
 
-def _show(table: wording.Table) -> None:
+def _show(table: tables.Table) -> None:
     """Columns never shrink to fit the terminal: a number that was cut would still look right."""
     lines = [table.header, *(line for _, block in table.blocks for line in block)]
     widths = [

@@ -10,16 +10,27 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
+from testbed.runs.evidence import BurstEvidence, NodeEvidence, SoundingEvidence
+from testbed.scenario.plan import Point as Point
+
 Complex = NDArray[np.complex128]
 Real = NDArray[np.float64]
 Status = Literal["running", "complete", "interrupted", "failed"]
-# A swept scenario key and its value at one point. `relay_sets` gives the names, joined by "+".
-Point = dict[str, float | str]
 # A further key of a point, in rounds without some interferers: their names, joined by "+".
 ABSENT = "absent"
 # The power recorded in a lab for a source that no relay heard. It has no paths, so any would do.
 UNHEARD_POWER = 1e-10
-FailureKind = Literal["clipped", "late", "missing", "weak", "samples-lost", "algorithm", "refused"]
+FailureKind = Literal[
+    "clipped",
+    "late",
+    "missing",
+    "weak",
+    "samples-lost",
+    "interference",
+    "algorithm",
+    "agreement",
+    "refused",
+]
 
 
 class Channels(Struct, frozen=True, kw_only=True):
@@ -28,11 +39,32 @@ class Channels(Struct, frozen=True, kw_only=True):
 
 
 class Estimate(Struct, frozen=True, kw_only=True):
-    """One sounding. It measures the paths `g[:, None] * F`, each source's up to a common phase."""
+    """Estimated channels (CSI). The paths `g[:, None] * F` of each source lack a common phase."""
 
     F: Complex  # (M, K)
     g: Complex  # (M,)
-    path_variance: Real  # (M, K): what noise alone adds to each path's estimate
+    path_variance: Real  # (M, K): the variance of each path's error
+
+
+class Sounding(Struct, frozen=True, kw_only=True):
+    """The paths as one sounding measured them, before any averaging or prediction.
+
+    Each source's paths share an arbitrary phase, which is new in every sounding. A path that was
+    not measured is zero, with an infinite variance.
+    """
+
+    time_s: Real  # (M, K): the middle of each path's pilots, on the clock of `Step.time_s`
+    paths: Complex  # (M, K): g_m f_mk √P_k
+    variance: Real  # (M, K): what noise adds to each of those
+    heard: Real  # (M, K): |f_mk|² P_k, as each relay measured it
+    evidence: SoundingEvidence = SoundingEvidence()
+
+
+class Tracking(Struct, frozen=True, kw_only=True):
+    """How the paths changed over a round's soundings."""
+
+    doppler_hz: float  # the largest Doppler shift of one link that explains it; 0 in a still room
+    jitter_deg: float  # rms phase noise of a path that is new in each sounding
 
 
 class Failure(Struct, frozen=True, kw_only=True):
@@ -53,10 +85,46 @@ class Reception(Struct, frozen=True, kw_only=True):
     bit_errors: int
     bits: int
     constellation: Complex  # the first few equalised symbols
+    evidence: BurstEvidence = BurstEvidence()
+
+
+class Repeat(Struct, frozen=True, kw_only=True):
+    """A part of a round that was done again, and the fault that made it necessary."""
+
+    part: Literal["calibration", "sounding", "data"]
+    algorithm: str | None  # whose measurement it was, if anyone's
+    failure: Failure
+
+
+class Agreement(Struct, frozen=True, kw_only=True):
+    """What it took for the relays to agree on one set of gains among themselves."""
+
+    duration_s: float
+    iterations: int
+    messages: int
+    bytes: int
+    distance: float | None  # of their gains from the controller's solution, relative to its norm
+    residuals: tuple[float, ...] = ()  # the relative error of the total power in each iteration
+
+
+class Step(Struct, frozen=True, kw_only=True):
+    """One of an algorithm's `loop.steps` in a round: gains, a data burst, and its SINR."""
+
+    gains: Complex  # (M,)
+    predicted_sinr_db: float | None
+    measured_sinr_db: float | None
+    ideal_sinr_db: float | None = None  # simulation only
+    failure: FailureKind | None = None
+    # From the middle of the newest sounding to the middle of the data burst.
+    age_s: float | None = None
+    # When the middle of the burst left the sources: in seconds from the round's start on the
+    # destination's clock, and as a tick of the wanted source's radio. None if none was sent.
+    time_s: float | None = None
+    sent_tick: int | None = None
 
 
 class Measurement(Struct, frozen=True, kw_only=True):
-    """One algorithm in one round. Exactly one of `reception` and `failure` is set."""
+    """One algorithm's last step in one round. Exactly one of `reception` and `failure` is set."""
 
     algorithm: str
     selected: tuple[int, ...]
@@ -70,6 +138,14 @@ class Measurement(Struct, frozen=True, kw_only=True):
     failure: Failure | None = None
     # The fraction of samples at full scale, for each node that had any. Small in a valid burst.
     clipped: dict[str, float] = {}
+    position: int | None = None  # when it ran within its round, from 0
+    steps: tuple[Step, ...] = ()  # all of them; none if the algorithm was never asked for gains
+    repeats: int = 0  # how often one of its steps was tried again after a fault
+    agreement: Agreement | None = None
+
+    @property
+    def age_s(self) -> float | None:
+        return self.steps[-1].age_s if self.steps else None
 
 
 class NodeCalibration(Struct, frozen=True, kw_only=True):
@@ -81,6 +157,7 @@ class NodeCalibration(Struct, frozen=True, kw_only=True):
     delay_samples: float | None = None  # what a relay adds to its forward delay
     leakage: tuple[float, float] = (0.0, 0.0)  # the transmit offset that it cancels
     leakage_weight: float = 0.0  # the inverse of that estimate's variance
+    evidence: NodeEvidence = NodeEvidence()
 
 
 class Truth(Struct, frozen=True, kw_only=True):
@@ -99,11 +176,16 @@ class Round(Struct, frozen=True, kw_only=True):
     budget: float
     limits: Real | None  # (M,)
     available: tuple[int, ...]  # the relays that the algorithms could choose from
-    soundings: tuple[Estimate, ...]  # one, or one for each algorithm; none if sounding failed
+    soundings: tuple[Estimate, ...]  # what the rows' gains were solved on; none if sounding failed
     recheck: Estimate | None  # the sounding after the data
     measurements: tuple[Measurement, ...]
     calibration: dict[str, NodeCalibration]
     truth: Truth | None = None
+    history: tuple[Sounding, ...] = ()  # every sounding as it was measured, in time order
+    tracking: Tracking | None = None
+    repeats: tuple[Repeat, ...] = ()
+    # The least time that each node had in hand before a burst or a window. Negative if it was late.
+    slack_s: dict[str, float] = {}
 
 
 class Event(Struct, frozen=True, kw_only=True):

@@ -6,8 +6,8 @@ from typing import Any
 
 from nodes.keys import NODE_NAME
 from testbed.files.text import quote
-from testbed.scenario.schema import MAX_RELAYS, MAX_SOURCES
-from testbed.scenario.source import BadKey
+from testbed.scenario.toml_text import BadKey
+from testbed.sizes import MAX_RELAYS, MAX_SOURCES
 
 # Commands cross a real network, and real drivers need time to queue a burst.
 LAB_LEAD_S = 0.05

@@ -14,9 +14,10 @@ from testbed.files.channels import read_channels
 from testbed.files.text import quote
 from testbed.scenario import plan
 from testbed.scenario.lab import resolve_lab
-from testbed.scenario.schema import LOOPBACK_CARRIER_HZ, MAX_ROUNDS, Scenario
-from testbed.scenario.source import BadKey, Key, line_of, read_toml
-from testbed.scenario.values import choose, tidy
+from testbed.scenario.schema import LOOPBACK_CARRIER_HZ, Scenario
+from testbed.scenario.toml_text import BadKey, Key, line_of, read_toml
+from testbed.scenario.validation import choose, tidy
+from testbed.sizes import MAX_ROUNDS
 
 _DEFAULT = Scenario()
 _TABLES = ("network", "radio", "loop", "control", "sim", "sweep")

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import msgspec
 
@@ -10,9 +10,10 @@ from nodes.dsp.waveform import SAMPLES_PER_SYMBOL
 from nodes.errors import InputError
 from nodes.limits import HORIZON_S
 from nodes.messages import MAX_SAMPLES
+from nodes.radio import Role
 from testbed.beamforming.model import Real, from_db, relay_limits, source_powers
-from testbed.runs.records import Point
-from testbed.scenario.schema import LoopTable, Scenario
+from testbed.beamforming.options import Consensus, Selection
+from testbed.scenario.schema import ControlTable, LoopTable, Node, RadioTable, Scenario
 
 # Samples on each side of a sounding slot, for its ramps and the relay's filter.
 SLOT_GUARD = 16
@@ -25,8 +26,39 @@ SURVEY_SYMBOLS = 4096
 _TURNAROUND_S = 0.003
 
 
+# A swept scenario key and its value at one point. `relay_sets` gives the names, joined by "+".
+Point = dict[str, float | str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """The part of a scenario that the controller may know.
+
+    It lacks [sim], [propagation] and the seed, from which the true channels could be worked out.
+    """
+
+    is_lab: bool
+    roster: tuple[Node, ...]
+    algorithms: tuple[str, ...]
+    selection: Selection
+    consensus: Consensus
+    radio: RadioTable
+    loop: LoopTable
+    control: ControlTable
+
+    def names(self, role: Role) -> tuple[str, ...]:
+        return tuple(node.name for node in self.roster if node.role == role)
+
+
+def setup_of(scenario: Scenario) -> Setup:
+    return Setup(**{field.name: getattr(scenario, field.name) for field in fields(Setup)})
+
+
 @dataclass(frozen=True, kw_only=True)
 class RoundPlan:
+    """All that the controller is told about one round."""
+
+    setup: Setup
     index: int
     draw: int  # which channels a simulation uses: the round's number within its point
     point: Point
@@ -68,6 +100,7 @@ def plan_rounds(scenario: Scenario) -> Iterator[RoundPlan]:
         others_dbfs = float(point.get("interferer_level_dbfs", level_dbfs))
         for draw in range(scenario.rounds):
             yield RoundPlan(
+                setup=setup_of(scenario),
                 index=number * scenario.rounds + draw,
                 draw=draw,
                 point=point,
@@ -93,7 +126,7 @@ def slot_pitch(loop: LoopTable) -> int:
     return SAMPLES_PER_SYMBOL * slot_symbols(loop) + 2 * SLOT_GUARD
 
 
-def frame_samples(scenario: Scenario) -> int:
+def frame_samples(scenario: Scenario | Setup) -> int:
     """The longest sounding frame. It leaves the relays half the forward delay to turn it round."""
     delay_s = scenario.loop.forward_delay_s
     return int(min(delay_s / 2, delay_s - _TURNAROUND_S) * scenario.radio.sample_rate_hz)

@@ -2,32 +2,25 @@
 
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta
 
 from nodes.radio import Channel, Role, Text
 from testbed.beamforming.options import Consensus, Options, Selection
+from testbed.scenario.sim_table import SimTable
+from testbed.scenario.table import PowerDb, ScenarioTable
+from testbed.sizes import MAX_RELAYS, MAX_ROUNDS, MAX_SOURCES
 
-MAX_RELAYS = 128
-MAX_SOURCES = 16
-MAX_ROUNDS = 1_000_000
 LOOPBACK_CARRIER_HZ = 915e6
 
 Relays = Annotated[int, Meta(ge=1, le=MAX_RELAYS)]
-PowerDb = Annotated[float, Meta(ge=-100, le=100)]
 LevelDbfs = Annotated[float, Meta(ge=-70, le=0)]
-FloorDb = Annotated[float, Meta(ge=-200, le=0)]
 GainDb = Annotated[float, Meta(ge=-100, le=100)]
 Wait = Annotated[float, Meta(ge=0.5, le=86_400)]
 Coordinate = Annotated[float, Meta(ge=-1e6, le=1e6)]
-Radios = Literal["ideal", "tcxo", "crystal"]
 Position = tuple[Coordinate, Coordinate]
 
 
-class _Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    pass
-
-
-class NetworkTable(_Table, frozen=True, kw_only=True):
+class NetworkTable(ScenarioTable, frozen=True, kw_only=True):
     relays: Relays = 5
     sources: Annotated[int, Meta(ge=1, le=MAX_SOURCES)] = 3
     snr_db: PowerDb = 10.0
@@ -37,7 +30,7 @@ class NetworkTable(_Table, frozen=True, kw_only=True):
     relay_power_dbw: PowerDb | tuple[PowerDb, ...] | None = None
 
 
-class PropagationTable(_Table, frozen=True, kw_only=True):
+class PropagationTable(ScenarioTable, frozen=True, kw_only=True):
     """The paper's channel model. Without positions, every link has length 1."""
 
     path_gain_db: PowerDb = 10.0
@@ -48,7 +41,7 @@ class PropagationTable(_Table, frozen=True, kw_only=True):
     destination_position: Position | None = None
 
 
-class RadioTable(_Table, frozen=True, kw_only=True):
+class RadioTable(ScenarioTable, frozen=True, kw_only=True):
     # A lab must state it. Loopback resolves it to LOOPBACK_CARRIER_HZ.
     carrier_hz: Annotated[float, Meta(ge=1e6, le=1e11)] | None = None
     sample_rate_hz: Annotated[float, Meta(ge=1e5, le=2e7)] = 1e6
@@ -58,7 +51,7 @@ class RadioTable(_Table, frozen=True, kw_only=True):
     rx_level_dbfs: LevelDbfs = -14.0
 
 
-class LoopTable(_Table, frozen=True, kw_only=True):
+class LoopTable(ScenarioTable, frozen=True, kw_only=True):
     forward_delay_s: Annotated[float, Meta(ge=0.002, le=1)] = 0.020
     # From the controller's decision to the first sample of a burst.
     lead_s: Annotated[float, Meta(ge=0.002, le=2)] = 0.010
@@ -70,7 +63,17 @@ class LoopTable(_Table, frozen=True, kw_only=True):
     max_bursts: Annotated[int, Meta(ge=1, le=256)] = 16
     # Power of the forwarded pilots, relative to the budget.
     sounding_power_db: Annotated[float, Meta(ge=-40, le=0)] = 0.0
+    # Every algorithm has a sounding of its own, whatever this says.
     sound_each_algorithm: bool = False
+    # Extrapolate the paths from the recent soundings to the moment of the data.
+    predict: bool = True
+    # Hold the gains back on purpose, to study outdated estimates.
+    extra_age_s: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    # Bursts for each algorithm in a round, with feedback after each.
+    steps: Annotated[int, Meta(ge=1, le=10_000)] = 1
+    # How often a measurement is tried again after a fault, such as a late burst.
+    max_repeats: Annotated[int, Meta(ge=0, le=20)] = 4
+    modulation: Literal["bpsk", "qpsk", "16qam", "64qam"] = "qpsk"
     cancel_leakage: bool = False
     # Switch these off only to see what each is worth.
     fixed_delay: bool = True
@@ -78,7 +81,7 @@ class LoopTable(_Table, frozen=True, kw_only=True):
     correct_frequency: bool = True
 
 
-class ControlTable(_Table, frozen=True, kw_only=True):
+class ControlTable(ScenarioTable, frozen=True, kw_only=True):
     # Where a lab's controller listens, and its folder of keys. Loopback makes its own of both.
     address: Text = "tcp://127.0.0.1:5750"
     keys: Text = "keys"
@@ -88,44 +91,7 @@ class ControlTable(_Table, frozen=True, kw_only=True):
     recovery_timeout_s: Wait | None = None
 
 
-class Fault(_Table, frozen=True, kw_only=True):
-    """Something that goes wrong in the simulator between a round's sounding and its data."""
-
-    kind: Literal["phase-step", "gain-step", "noise-step", "late", "mute"]
-    node: Text
-    # Degrees for a phase step, and dB for a step of receive gain or noise.
-    size: Annotated[float, Meta(ge=-360, le=360)] = 0.0
-    # Every round, when left out.
-    rounds: tuple[Annotated[int, Meta(ge=0)], ...] | None = None
-
-
-class SimTable(_Table, frozen=True, kw_only=True):
-    radios: Radios = "tcxo"
-    channels: Text | None = None
-    soapy: Literal["uhd", "bladerf", "lime"] | None = None
-    # Added to a node's SoapySDR arguments, by node name, when `soapy` is set.
-    soapy_args: dict[Text, Text] = {}
-    # Each of these replaces the profile's value.
-    reference_ppm: Annotated[float, Meta(ge=0, le=100)] | None = None
-    random_phase: bool | None = None
-    random_clock_origin: bool | None = None
-    clock_read_error_s: Annotated[float, Meta(ge=0, le=0.02)] | None = None
-    wander_deg: Annotated[float, Meta(ge=0, le=180)] | None = None
-    min_pipeline_delay_s: Annotated[float, Meta(ge=0, le=0.001)] | None = None
-    max_pipeline_delay_s: Annotated[float, Meta(ge=0, le=0.001)] | None = None
-    dc_offset_dbfs: FloorDb | None = None
-    iq_image_db: FloorDb | None = None
-    converter_bits: Annotated[int, Meta(ge=4, le=24)] | None = None
-    # These are off in every profile.
-    doppler_hz: Annotated[float, Meta(ge=0, le=200)] = 0.0
-    direct_path_db: PowerDb | None = None
-    shared_reference: bool = False
-    separate_wander: bool = False
-    tx_leakage_dbfs: FloorDb | None = None
-    faults: tuple[Fault, ...] = ()
-
-
-class SweepTable(_Table, frozen=True, kw_only=True):
+class SweepTable(ScenarioTable, frozen=True, kw_only=True):
     """Every combination of the lists is one point."""
 
     snr_db: tuple[PowerDb, ...] = ()
@@ -140,12 +106,14 @@ class SweepTable(_Table, frozen=True, kw_only=True):
     relay_sets: tuple[tuple[Text, ...], ...] = ()
 
 
-class Node(_Table, frozen=True, kw_only=True):
+class Node(ScenarioTable, frozen=True, kw_only=True):
     """One radio of a lab. The first source listed is the wanted one."""
 
     name: Text
     role: Role
     args: Text = ""
+    # Where `relaybeam up` starts its agent, as ssh takes it. Left out, on this host.
+    host: Text = ""
     # Left out, the receive gain is set anew before each round.
     rx_gain_db: GainDb | None = None
     tx_gain_db: GainDb = 0.0
@@ -157,7 +125,7 @@ class Node(_Table, frozen=True, kw_only=True):
     time_source: Text = ""
 
 
-class Scenario(_Table, frozen=True, kw_only=True):
+class Scenario(ScenarioTable, frozen=True, kw_only=True):
     name: Text = ""
     notes: Annotated[str, Meta(max_length=20_000)] = ""
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 1

@@ -6,9 +6,10 @@ import signal
 import pytest
 
 from nodes.keys import make_keys
-from testbed.cli.experiment import lab_fleet
 from testbed.control.observer import Observer
 from testbed.control.run import Controller
+from testbed.experiment.algorithms import Algorithms
+from testbed.experiment.conduct import lab_fleet
 from testbed.scenario.plan import plan_rounds
 from tests.lab import TOLERANCE_DB, wait_until
 
@@ -102,7 +103,7 @@ def test_a_burst_that_is_late_while_a_relay_wakes_is_played_again(make_lab):
                 lab.air.plant("relay1", "late")
 
     with lab_fleet(lab.scenario) as fleet:
-        Controller(fleet, lab.scenario, Script()).run(plan_rounds(lab.scenario))
+        Controller(fleet, Algorithms(lab.scenario), Script()).run(plan_rounds(lab.scenario))
     assert len(repeats) == 2 and "relay2: it woke during the round" in repeats[1]
     assert [abs(lab.error_db(record)) < TOLERANCE_DB for record in records] == [True, True]
 

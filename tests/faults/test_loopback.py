@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from testbed.cli import experiment
 from testbed.control.observer import Observer
+from testbed.experiment import conduct
 from testbed.scenario.load import load_scenario
 from tests.lab import is_alive, wait_until
 
@@ -46,7 +46,7 @@ def compared(cli, out="run"):
 
 
 def unbroken_rows(desk, cli):
-    experiment.start(load_scenario(desk.folder / "s.toml"), desk.folder / "whole", Observer())
+    conduct.start(load_scenario(desk.folder / "s.toml"), desk.folder / "whole", Observer())
     return compared(cli, "whole")["rows"]
 
 

@@ -8,8 +8,8 @@ import pytest
 
 from nodes.errors import InputError
 from testbed.files.channels import read_channels
-from testbed.report.document import run_document
 from testbed.report.export import export_run
+from testbed.report.json_output import run_document
 from testbed.runs.arrays import load_run
 from testbed.runs.records import Failure
 from testbed.runs.store import open_run

@@ -12,9 +12,9 @@ from contextlib import contextmanager
 import pytest
 from msgspec.structs import replace
 
+from testbed.analysis.summary import analyse
 from testbed.report.figures import plots
 from testbed.report.page import write_report
-from testbed.report.summary import analyse
 from testbed.runs.records import Event, Failure
 from tests.testbed.runs.modelled import modelled_round, stored
 

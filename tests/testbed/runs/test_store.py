@@ -18,7 +18,8 @@ from testbed.beamforming.model import Network, sinr_db
 from testbed.runs.locks import controller_is_alive
 from testbed.runs.records import Event, Failure
 from testbed.runs.store import RunWriter, check_new_folder, open_run
-from testbed.scenario.schema import Scenario, SimTable
+from testbed.scenario.schema import Scenario
+from testbed.scenario.sim_table import SimTable
 from tests.testbed.runs.modelled import modelled_round, scenario_for, stored
 
 ROOT = Path(__file__).parents[3]

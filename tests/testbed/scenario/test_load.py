@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from nodes.errors import InputError
 from testbed.scenario.load import load_scenario, scenario_from_dict
 from testbed.scenario.schema import Scenario
-from testbed.scenario.values import all_keys
+from testbed.scenario.validation import all_keys
 
 ROOT = Path(__file__).parents[3]
 CLEAN = """name = "Büro"

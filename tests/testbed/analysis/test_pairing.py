@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from nodes.errors import InputError
-from testbed.report.pairing import pair_runs
+from testbed.analysis.pairing import pair_runs
 from testbed.runs.records import Failure
 from testbed.scenario.schema import Scenario
 from tests.testbed.runs.modelled import modelled_round, stored

@@ -12,10 +12,10 @@ from nodes.errors import InputError, RunError
 from nodes.keys import make_keys
 from nodes.radio import RadioFault
 from sim_backend.air_server import AirProcess
-from testbed.cli.simulation import start_air
 from testbed.control.fleet import Fleet, radio_settings
 from testbed.control.membership import Member
 from testbed.control.observer import Observer
+from testbed.experiment.air import start_air
 from testbed.scenario.schema import Scenario
 
 # Far longer than a lab's, because all agents share a machine that may be overloaded.

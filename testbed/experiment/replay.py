@@ -15,7 +15,7 @@ from nodes.errors import InputError
 from testbed.beamforming.model import Complex, Mask, Real
 from testbed.runs.records import Channels, Point
 from testbed.runs.store import Run
-from testbed.scenario.plan import RoundPlan
+from testbed.scenario.plan import RoundPlan, setup_of
 from testbed.scenario.schema import Scenario
 
 
@@ -71,6 +71,7 @@ class Replay:
     def plans(self, scenario: Scenario) -> Iterator[RoundPlan]:
         for row, index in enumerate(self.conditions.indices):
             yield RoundPlan(
+                setup=setup_of(scenario),
                 index=index,
                 draw=row,
                 point=self.conditions.points[row],

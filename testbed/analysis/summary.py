@@ -13,12 +13,12 @@ from typing import Literal
 import numpy as np
 from msgspec import Struct
 
+from testbed.analysis.gap_breakdown import LEAST_GAP_DB, Account, Accountant, Cause, leading
+from testbed.analysis.means import Mean, difference, mean_of
+from testbed.analysis.phase_steps import Wander
+from testbed.analysis.rows import Row, row_of
 from testbed.beamforming.algorithms import BOUND, AlgorithmError, solve
 from testbed.beamforming.model import Network, relay_powers, sinr_db
-from testbed.report.account import LEAST_GAP_DB, Account, Accountant, Cause, leading
-from testbed.report.drift import Wander
-from testbed.report.means import Mean, difference, mean_of
-from testbed.report.rows import Row, row_of
 from testbed.runs.records import UNHEARD_POWER, FailureKind, Point, Real, Round
 from testbed.runs.store import Run
 from testbed.scenario.plan import planned_relays

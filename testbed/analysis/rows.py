@@ -6,8 +6,8 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from testbed.report.account import Account
-from testbed.report.means import finite
+from testbed.analysis.gap_breakdown import Account
+from testbed.analysis.means import finite
 from testbed.runs.records import FailureKind, Measurement, Point, Round
 
 

@@ -2,9 +2,9 @@
 
 import msgspec
 
-from testbed.report.pairing import pair_runs
-from testbed.report.rows import as_json
-from testbed.report.summary import analyse
+from testbed.analysis.pairing import pair_runs
+from testbed.analysis.rows import as_json
+from testbed.analysis.summary import analyse
 from testbed.runs.records import Status
 from testbed.runs.store import Run
 

@@ -10,8 +10,8 @@ import numpy as np
 from msgspec import Struct
 
 from nodes.errors import InputError
-from testbed.report.means import Mean, difference, mean_of
-from testbed.report.rows import Row, row_of
+from testbed.analysis.means import Mean, difference, mean_of
+from testbed.analysis.rows import Row, row_of
 from testbed.runs.records import Point, Round
 from testbed.runs.store import Run
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 from nodes.errors import InputError, RunError
 from nodes.radio import RadioInfo
-from testbed.cli.simulation import Simulation
 from testbed.control.membership import Member
 from testbed.control.observer import Capture, Observer
+from testbed.experiment.air import Simulation
 from testbed.runs.records import Event, Round
 from testbed.runs.store import RunWriter
 

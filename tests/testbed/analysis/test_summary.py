@@ -6,8 +6,8 @@ from msgspec.structs import replace
 from scipy import stats
 
 from nodes.radio import RadioInfo, RadioSettings
-from testbed.report.document import run_document
-from testbed.report.summary import summarise
+from testbed.analysis.summary import summarise
+from testbed.report.json_output import run_document
 from testbed.report.terminal import print_summary
 from testbed.runs.arrays import load_run
 from testbed.runs.records import Failure

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from testbed.report.account import Accountant, _distortion
+from testbed.analysis.gap_breakdown import Accountant, _distortion
 from testbed.runs.records import Failure
 from tests.testbed.runs.modelled import gaussian, modelled_round, scenario_for, strongest, turn
 

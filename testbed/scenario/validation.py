@@ -16,7 +16,7 @@ from msgspec import inspect
 
 from testbed.files.text import UNREADABLE, quote
 from testbed.scenario.schema import Scenario
-from testbed.scenario.source import BadKey, Key, dotted
+from testbed.scenario.toml_text import BadKey, Key, dotted
 
 _MAX_ENTRIES = 10_000
 # For each ending of a key: its unit, and those that people mean instead, likeliest first.

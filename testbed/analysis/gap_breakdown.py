@@ -14,9 +14,9 @@ from typing import Literal
 import numpy as np
 from msgspec import Struct
 
+from testbed.analysis.channel_change import fit_change, paths_of
+from testbed.analysis.phase_steps import Drift, Wander, find_drifts, learn_wander
 from testbed.beamforming.model import Network, arrivals, relay_powers, sinr_of
-from testbed.report.drift import Drift, Wander, find_drifts, learn_wander
-from testbed.report.paths import fit_change, paths_of
 from testbed.runs.records import Complex, Estimate, Measurement, Real, Round
 from testbed.scenario.schema import Scenario
 

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
 
+from testbed.analysis.gap_breakdown import LEAST_GAP_DB
+from testbed.analysis.means import Mean
+from testbed.analysis.pairing import PairedSummary
+from testbed.analysis.summary import Conditions, Result, Summary
 from testbed.beamforming.algorithms import BOUND
-from testbed.report.account import LEAST_GAP_DB
-from testbed.report.means import Mean
-from testbed.report.pairing import PairedSummary
-from testbed.report.summary import Conditions, Result, Summary
 from testbed.runs.records import point_label
 from testbed.runs.store import Run
 

@@ -7,17 +7,18 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from nodes.errors import InputError, RunError
-from testbed.cli.interrupts import Interrupts, deferred_interrupts
-from testbed.cli.loopback import loopback, soapy_environment
-from testbed.cli.recorder import Recorder
-from testbed.cli.simulation import ChannelsOf, Simulation, scenario_channels
 from testbed.control.fleet import Fleet, radio_settings
 from testbed.control.observer import Observer, Observers
 from testbed.control.run import Controller
+from testbed.experiment.air import ChannelsOf, Simulation, scenario_channels
+from testbed.experiment.algorithms import Algorithms
+from testbed.experiment.interrupts import Interrupts, deferred_interrupts
+from testbed.experiment.loopback import loopback, soapy_environment
+from testbed.experiment.recorder import Recorder
+from testbed.experiment.replay import Replay
 from testbed.runs.records import Event
 from testbed.runs.store import Run, RunWriter, check_new_folder, open_run
 from testbed.scenario.plan import RoundPlan, plan_rounds, total_rounds
-from testbed.scenario.replay import Replay
 from testbed.scenario.schema import Scenario
 
 _REPLAYED = "replayed.npz"
@@ -148,6 +149,11 @@ def _conduct(
         # A lab's radios are tuned anew, so what was learnt of them no longer holds.
         known = last.calibration if last and not scenario.is_lab else None
         controller = Controller(
-            fleet, scenario, observer, known, keep_samples=writer.save_iq, under_way=bool(last)
+            fleet,
+            Algorithms(scenario),
+            observer,
+            known,
+            keep_samples=writer.save_iq,
+            under_way=bool(last),
         )
         controller.run(plan for plan in plans if last is None or plan.index > last.index)

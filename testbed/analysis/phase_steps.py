@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaincinv, stdtrit
 
-from testbed.report.paths import Change
+from testbed.analysis.channel_change import Change
 from testbed.runs.records import Real
 
 # The chance that one test names one sound relay in one round.

@@ -11,7 +11,7 @@ from testbed.beamforming.model import Complex, Real
 from testbed.control.bench import Bench, BurstFailed, check_clipping
 from testbed.control.calibration import Calibration
 from testbed.control.confidence import interval_db, least_detected
-from testbed.control.data import Burst
+from testbed.control.data_burst import Burst
 from testbed.runs.records import Estimate, Failure, Reception
 
 # A source is missing when it was foreseen at this many times the least that can be detected.

@@ -1,0 +1,41 @@
+"""The messages that carry orders and results, and those that keep a session alive."""
+
+from nodes.messages.fields import Seconds, Serial, Tagged, Token
+from nodes.messages.orders import Order, Result, Started
+from nodes.radio import Text
+
+
+class Beat(Tagged, frozen=True):
+    """An agent's heartbeat, and its request for a lease."""
+
+    name: Token
+    boot: Token  # new at each start of the process
+    clock_s: Seconds  # its own monotonic clock, in which leases and commands expire
+    session: Token  # empty while it holds no lease
+
+
+class Reply(Tagged, frozen=True):
+    session: Token
+    serial: Serial
+    result: Result | Started
+
+
+class Lease(Tagged, frozen=True):
+    """The answer to a beat. It runs from the beat's time, so a delayed one is worth less."""
+
+    session: Token  # the run's id and the number of this admission
+    boot: Token
+    beat_s: Seconds
+
+
+class Command(Tagged, frozen=True):
+    session: Token
+    serial: Serial
+    expires_s: Seconds
+    round: Serial
+    order: Order
+
+
+class Refusal(Tagged, frozen=True):
+    reason: Text
+    final: bool  # waiting will not help

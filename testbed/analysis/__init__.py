@@ -1,0 +1,1 @@
+"""Numbers from a stored run: means, pairs, the breakdown of the gap, and diagnoses."""
