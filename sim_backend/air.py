@@ -24,6 +24,8 @@ TURNAROUND_S = 0.001
 _PAD = 32
 # Samples between the points at which the slowly moving phases are evaluated.
 _PHASE_STRIDE = 64
+# How many of a radio's bursts are kept. It runs only a few jobs ahead of those that hear it.
+_BURSTS_KEPT = 32
 _DEPTH: dict[Role, int] = {"source": 0, "relay": 1, "destination": 2}
 
 FaultKind = Literal["phase-step", "gain-step", "noise-step", "late", "mute"]
@@ -72,6 +74,7 @@ class Station:
     working: bool = False
     hung: bool = False  # time has gone on without it, so the rest of its job is late
     time_s: float = 0.0
+    rests_until_s: float = 0.0  # its job starts no burst before this
     stream_end: int | None = None
     held: complex = 0j
     fault: FaultKind | None = None
@@ -139,21 +142,34 @@ class Air:
             self._now_s = self._next_s
             for other in self.stations.values():
                 other.bursts.clear()
-        return station.hardware.read_clock(self._now_s)
+        return station.hardware.read_clock(max(self._now_s, station.time_s))
 
     def begin(self, station: Station) -> None:
         station.working, station.hung = True, False
-        station.time_s = max(station.time_s, self._now_s)
+        station.time_s, station.rests_until_s = max(station.time_s, self._now_s), 0.0
 
-    def upstream(self, station: Station) -> list[Station]:
-        """The radios that may still send into this one's window."""
-        depth = _DEPTH[station.role]
-        return [s for s in self.stations.values() if s.working and _DEPTH[s.role] < depth]
+    def rest(self, station: Station, tick: int) -> None:
+        """Take a radio's word that its job will start no further burst before `tick`."""
+        station.rests_until_s = station.hardware.antenna_time(tick, "tx")
+
+    def finish(self, station: Station) -> None:
+        """End a radio's job, which lasts until its last burst has left."""
+        station.working, station.rests_until_s = False, 0.0
+        station.time_s = max([station.time_s, *(burst.end_s for burst in station.bursts)])
+
+    def ready(self, station: Station, start: int, count: int) -> bool:
+        """Whether no radio upstream can still send into this window."""
+        depth, end_s = _DEPTH[station.role], station.hardware.antenna_time(start + count, "rx")
+        return not any(
+            s.working and _DEPTH[s.role] < depth and max(s.time_s, s.rests_until_s) < end_s
+            for s in self.stations.values()
+        )
 
     def transmit(self, station: Station, start: int, samples: Samples) -> None:
         radio = station.hardware
         start_s = radio.antenna_time(start, "tx")
-        if start_s < max(station.time_s, self._now_s) or station.hung or station.fault == "late":
+        earliest_s = max(station.time_s, station.rests_until_s, self._now_s)
+        if start_s < earliest_s or station.hung or station.fault == "late":
             raise Late
         end_s = start_s + samples.size / radio.ticks_per_s
         self._next_s = max(self._next_s, end_s + EXCHANGE_S)
@@ -162,6 +178,7 @@ class Air:
         if station.fault != "mute":
             emitted = radio.emit(samples) * np.float32(radio.tx_amplitude)
             station.bursts.append(_Burst(start_s, end_s, emitted))
+            del station.bursts[:-_BURSTS_KEPT]
 
     def receive(self, station: Station, start: int, count: int) -> Samples:
         radio = station.hardware
@@ -219,7 +236,8 @@ def _arrivals(
         begins = (burst.start_s - start_s) * receiver.ticks_per_s
         first = max(0, int(begins) - _PAD // 2)
         last = min(count, int(begins + burst.samples.size / (1 + stretch)) + _PAD // 2)
-        if first < last:
+        # A burst that starts after the window may or may not be known yet, so it never counts.
+        if first < last and begins < count:
             position = (first - begins) * (1 + stretch)
             found.append((first, interpolate(burst.spectrum, position, last - first, stretch)))
             held[first:last] = 0

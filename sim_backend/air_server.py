@@ -188,7 +188,9 @@ class _Server:
                 self._air.begin(station)
                 value = self._air.now(station)
             case Op.FINISH:
-                station.working = False
+                self._air.finish(station)
+            case Op.REST:
+                self._air.rest(station, tick)
             case Op.TRANSMIT if payload:
                 self._air.transmit(station, tick, np.frombuffer(payload, np.complex64))
             case Op.HOLD if len(payload) == 8:
@@ -235,7 +237,7 @@ class _Server:
             if station and station.working and not device.window and device.heard_s < overdue_s:
                 station.working, station.hung = False, True
         for device in list(self._devices.values()):
-            if device.window and device.station and not self._air.upstream(device.station):
+            if device.window and device.station and self._air.ready(device.station, *device.window):
                 window, device.window = device.window, None
                 try:
                     samples = self._air.receive(device.station, *window)

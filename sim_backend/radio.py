@@ -52,6 +52,9 @@ class SimRadio:
     def transmit(self, start: int, samples: Samples) -> None:
         self._call(Op.TRANSMIT, start, payload=np.asarray(samples, np.complex64).tobytes())
 
+    def rest(self, tick: int) -> None:
+        self._call(Op.REST, tick)
+
     def finish(self) -> None:
         self._in_job = None
         self._call(Op.FINISH)

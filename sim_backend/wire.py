@@ -30,6 +30,7 @@ class Op(IntEnum):
     TRANSMIT = 9  # tick; payload: one whole burst
     HOLD = 10  # payload: one sample, radiated between bursts until changed. It outlives the socket
     DIRECT = 11  # from the simulation's owner, not from a device. Payload: see air_server
+    REST = 12  # tick: this job will start no further burst before it. See Radio.rest
 
 
 class Status(IntEnum):

@@ -158,3 +158,29 @@ def test_one_radio_cannot_be_opened_twice():
             open_radio(air, "s")
         first.close()
         open_radio(air, "s").close()
+
+
+def test_a_receive_is_answered_while_a_radio_upstream_rests_beyond_its_window():
+    air = make_air(Profile())
+    relay, destination = air.stations["r"], air.stations["d"]
+    start = air.now(relay) + 10_000
+    air.begin(relay)
+    assert not air.ready(destination, start, 1000)
+    air.rest(relay, start + 999)
+    assert not air.ready(destination, start, 1000)
+    air.rest(relay, start + 1001)
+    assert air.ready(destination, start, 1000)
+    with pytest.raises(Late):
+        air.transmit(relay, start + 500, np.ones(100, np.complex64))
+
+
+def test_a_job_ends_with_its_last_burst_and_old_bursts_go_without_an_idle_moment():
+    air = make_air(Profile())
+    source = air.stations["s"]
+    first = air.now(source) + 1000
+    for start in range(first, first + 500_000, 1000):
+        air.begin(source)
+        assert start == first or air.now(source) == start - 900
+        air.transmit(source, start, np.ones(100, np.complex64))
+        air.finish(source)
+    assert len(source.bursts) < 50
