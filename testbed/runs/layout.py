@@ -1,7 +1,8 @@
 """How a round's records lie in SQLite. docs/run-format.md describes every column.
 
-A released layout never changes. A new one takes the next FORMAT_VERSION, and the reader keeps
-every older one.
+The numbers that people query have columns. Every other field of the records is in the round's
+`details`. A released layout never changes: a new one takes the next FORMAT_VERSION, with a step in
+`upgrade`, and the reader keeps every older one.
 """
 
 import json
@@ -14,19 +15,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.runs.records import (
-    Channels,
-    Estimate,
-    Failure,
-    Measurement,
-    NodeCalibration,
-    Reception,
-    Round,
-    Truth,
-)
+from testbed.runs.details import Tree, pack, unpack
+from testbed.runs.records import Measurement, Round
 
 STORE_NAME = "run.sqlite"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"RlyB", "big")
 
 _COMPLEX = "<c16"
@@ -48,7 +41,7 @@ CREATE TABLE events (
 CREATE TABLE rounds (
     round INTEGER PRIMARY KEY, point TEXT NOT NULL, time_unix_s REAL, air_time_s REAL,
     powers BLOB NOT NULL, budget REAL, limits BLOB, available TEXT NOT NULL,
-    true_f BLOB, true_g BLOB, sim_end_s REAL
+    true_f BLOB, true_g BLOB, sim_end_s REAL, details BLOB
 );
 CREATE TABLE soundings (
     round INTEGER NOT NULL, sounding INTEGER NOT NULL,
@@ -73,6 +66,13 @@ CREATE TABLE calibration (
 """
 
 
+def upgrade(db: sqlite3.Connection) -> None:
+    """Bring an older store to this format, inside the caller's transaction. Its rows stay."""
+    if db.execute("PRAGMA user_version").fetchone()[0] == 1:
+        db.execute("ALTER TABLE rounds ADD COLUMN details BLOB")
+        db.execute("PRAGMA user_version = 2")
+
+
 def insert(db: sqlite3.Connection, table: str, values: Mapping[str, object]) -> None:
     """Add one row. The table's and columns' names come from this package, never from a user."""
     marks = ", ".join("?" * len(values))
@@ -83,6 +83,7 @@ def insert(db: sqlite3.Connection, table: str, values: Mapping[str, object]) -> 
 
 
 def storable(value: object) -> object:
+    """A value as SQLite can hold it."""
     if isinstance(value, np.generic):
         # sqlite3 would keep a numpy integer as its raw bytes.
         value = value.item()
@@ -93,6 +94,7 @@ def storable(value: object) -> object:
 
 
 def write_round(db: sqlite3.Connection, record: Round) -> None:
+    """Add a round's rows to all the tables, inside the caller's transaction."""
     key = {"round": record.index}
     truth = record.truth
     row: dict[str, object] = {
@@ -103,6 +105,7 @@ def write_round(db: sqlite3.Connection, record: Round) -> None:
         "budget": record.budget,
         "limits": None if record.limits is None else _blob(record.limits, _REAL),
         "available": _json(record.available),
+        "details": pack(record),
     }
     if truth is not None:
         row["true_f"] = _blob(truth.channels.F, _COMPLEX)
@@ -200,75 +203,76 @@ def _round(
     if row["true_g"] is not None:
         g = _array(row["true_g"], _COMPLEX)
         F = _array(row["true_f"], _COMPLEX).reshape(len(g), len(powers))
-        truth = Truth(channels=Channels(F=F, g=g), end_s=_number(row["sim_end_s"]))
-    return Round(
-        index=row["round"],
-        point=dict(json.loads(row["point"])),
-        time_unix_s=_number(row["time_unix_s"]),
-        air_time_s=_number(row["air_time_s"]),
-        powers=powers,
-        budget=_number(row["budget"]),
-        limits=None if row["limits"] is None else _array(row["limits"], _REAL),
-        available=tuple(json.loads(row["available"])),
-        soundings=tuple(estimates.values()),
-        recheck=recheck,
-        measurements=tuple(_measurement(found, len(estimates)) for found in measurements),
-        calibration={found["node"]: _calibration(found) for found in calibration},
-        truth=truth,
-    )
+        truth = {"channels": {"F": F, "g": g}, "end_s": _number(row["sim_end_s"])}
+    columns = {
+        "index": row["round"],
+        "point": dict(json.loads(row["point"])),
+        "time_unix_s": _number(row["time_unix_s"]),
+        "air_time_s": _number(row["air_time_s"]),
+        "powers": powers,
+        "budget": _number(row["budget"]),
+        "limits": None if row["limits"] is None else _array(row["limits"], _REAL),
+        "available": tuple(json.loads(row["available"])),
+        "soundings": list(estimates.values()),
+        "recheck": recheck,
+        "measurements": [_measurement(found, len(estimates)) for found in measurements],
+        "calibration": {found["node"]: _calibration(found) for found in calibration},
+        "truth": truth,
+    }
+    return unpack(columns, dict(row).get("details"))
 
 
-def _estimate(row: sqlite3.Row, sources: int) -> Estimate:
+def _estimate(row: sqlite3.Row, sources: int) -> Tree:
     g = _array(row["g"], _COMPLEX)
-    return Estimate(
-        F=_array(row["f"], _COMPLEX).reshape(len(g), sources),
-        g=g,
-        path_variance=_array(row["path_variance"], _REAL).reshape(len(g), sources),
-    )
+    return {
+        "F": _array(row["f"], _COMPLEX).reshape(len(g), sources),
+        "g": g,
+        "path_variance": _array(row["path_variance"], _REAL).reshape(len(g), sources),
+    }
 
 
-def _measurement(row: sqlite3.Row, soundings: int) -> Measurement:
+def _measurement(row: sqlite3.Row, soundings: int) -> Tree:
     if row["sounding"] is not None and not 0 <= row["sounding"] < soundings:
         raise ValueError(f"round {row['round']} lacks a sounding that it refers to")
     reception = failure = None
     if row["bits"] is not None:
-        reception = Reception(
-            sinr_db=_number(row["measured_sinr_db"]),
-            ci95_db=(_number(row["ci95_low_db"]), _number(row["ci95_high_db"])),
-            signal=_number(row["signal"]),
-            interference=_number(row["interference"]),
-            noise=_number(row["noise"]),
-            evm=_number(row["evm"]),
-            bit_errors=int(row["bit_errors"]),
-            bits=int(row["bits"]),
-            constellation=_array(row["constellation"], _COMPLEX),
-        )
+        reception = {
+            "sinr_db": _number(row["measured_sinr_db"]),
+            "ci95_db": (_number(row["ci95_low_db"]), _number(row["ci95_high_db"])),
+            "signal": _number(row["signal"]),
+            "interference": _number(row["interference"]),
+            "noise": _number(row["noise"]),
+            "evm": _number(row["evm"]),
+            "bit_errors": int(row["bit_errors"]),
+            "bits": int(row["bits"]),
+            "constellation": _array(row["constellation"], _COMPLEX),
+        }
     if row["failure"] is not None:
-        failure = Failure(kind=row["failure"], node=row["failure_node"], reason=row["reason"])
-    return Measurement(
-        algorithm=row["algorithm"],
-        selected=tuple(json.loads(row["selected"])),
-        gains=_array(row["gains"], _COMPLEX),
-        power=_number(row["power"]),
-        exchanges=row["exchanges"],
-        sounding=row["sounding"],
-        predicted_sinr_db=_optional(row["predicted_sinr_db"]),
-        ideal_sinr_db=_optional(row["ideal_sinr_db"]),
-        reception=reception,
-        failure=failure,
-        clipped=dict(json.loads(row["clipped"])),
-    )
+        failure = {"kind": row["failure"], "node": row["failure_node"], "reason": row["reason"]}
+    return {
+        "algorithm": row["algorithm"],
+        "selected": tuple(json.loads(row["selected"])),
+        "gains": _array(row["gains"], _COMPLEX),
+        "power": _number(row["power"]),
+        "exchanges": row["exchanges"],
+        "sounding": row["sounding"],
+        "predicted_sinr_db": _optional(row["predicted_sinr_db"]),
+        "ideal_sinr_db": _optional(row["ideal_sinr_db"]),
+        "reception": reception,
+        "failure": failure,
+        "clipped": dict(json.loads(row["clipped"])),
+    }
 
 
-def _calibration(row: sqlite3.Row) -> NodeCalibration:
-    return NodeCalibration(
-        offset_hz=_optional(row["offset_hz"]),
-        rx_gain_db=_optional(row["rx_gain_db"]),
-        noise_dbfs=_optional(row["noise_dbfs"]),
-        delay_samples=_optional(row["delay_samples"]),
-        leakage=(_number(row["leakage_re"]), _number(row["leakage_im"])),
-        leakage_weight=_number(row["leakage_weight"]),
-    )
+def _calibration(row: sqlite3.Row) -> Tree:
+    return {
+        "offset_hz": _optional(row["offset_hz"]),
+        "rx_gain_db": _optional(row["rx_gain_db"]),
+        "noise_dbfs": _optional(row["noise_dbfs"]),
+        "delay_samples": _optional(row["delay_samples"]),
+        "leakage": (_number(row["leakage_re"]), _number(row["leakage_im"])),
+        "leakage_weight": _number(row["leakage_weight"]),
+    }
 
 
 def _json(value: object) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -94,7 +95,7 @@ def _snapshot(folder: Path) -> Run:
     with _reading(folder) as db:
         (row,) = db.execute("SELECT * FROM run").fetchall()
         try:
-            scenario = msgspec.convert(json.loads(row["scenario"]), Scenario)
+            scenario = _as_written(json.loads(row["scenario"]))
         except msgspec.ValidationError as error:
             raise InputError(
                 f"{folder / STORE_NAME}: this release cannot read the stored scenario ({error}). "
@@ -117,6 +118,12 @@ def _snapshot(folder: Path) -> Run:
             events=tuple(msgspec.convert(dict(event), Event) for event in events),
             indices=tuple(index for (index,) in db.execute("SELECT round FROM rounds ORDER BY 1")),
         )
+
+
+def _as_written(stored: dict[str, Any]) -> Scenario:
+    """A stored scenario. A key that its release lacked takes the value by which that one ran."""
+    loop = {"predict": False} | dict(stored).get("loop", {})
+    return msgspec.convert(stored | {"loop": loop}, Scenario)
 
 
 def _check_sizes(record: Round, scenario: Scenario) -> None:

@@ -201,4 +201,7 @@ def point_label(point: Point) -> str:
 
 
 def point_value(value: float | str) -> str:
-    return value if isinstance(value, str) else f"{value:g}"
+    """A swept value as a scenario would write it, but without quotation marks."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value) if isinstance(value, str | int) else f"{value:g}"

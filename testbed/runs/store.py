@@ -15,7 +15,7 @@ import msgspec
 
 from nodes.errors import InputError, RunError
 from nodes.radio import RadioInfo
-from testbed.runs.layout import SCHEMA, STORE_NAME, insert, storable, write_round
+from testbed.runs.layout import SCHEMA, STORE_NAME, insert, storable, upgrade, write_round
 from testbed.runs.locks import LOCK_NAMES, ControllerLock
 from testbed.runs.reader import Run, open_run
 from testbed.runs.records import Event, Round, Status
@@ -65,7 +65,10 @@ class RunWriter:
             self._db.execute("PRAGMA journal_mode = WAL")
             # A committed round outlasts a power cut too.
             self._db.execute("PRAGMA synchronous = FULL")
+            self._db.execute("BEGIN IMMEDIATE")
+            upgrade(self._db)
             self._db.execute("UPDATE run SET status = 'running', cause = NULL, ended_unix_s = NULL")
+            self._db.execute("COMMIT")
         except sqlite3.Error as error:
             self._db.close()
             raise self._write_error(error) from None

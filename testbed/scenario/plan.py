@@ -1,4 +1,4 @@
-"""The rounds that a scenario asks for, and the lengths of their bursts."""
+"""The rounds that a scenario asks for, and what the controller is told about each."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -6,28 +6,20 @@ from dataclasses import dataclass, fields
 
 import msgspec
 
-from nodes.dsp.waveform import SAMPLES_PER_SYMBOL
-from nodes.errors import InputError
-from nodes.limits import HORIZON_S
-from nodes.messages import MAX_SAMPLES
 from nodes.radio import Role
 from testbed.beamforming.model import Real, from_db, relay_limits, source_powers
 from testbed.beamforming.options import Consensus, Selection
 from testbed.scenario.schema import ControlTable, LoopTable, Node, RadioTable, Scenario
-
-# Samples on each side of a sounding slot, for its ramps and the relay's filter.
-SLOT_GUARD = 16
-# Samples by which each hop's window is shorter, on each side, than the burst that it takes in.
-MARGIN = 32
-# The longest pilot of the calibration, which a faint hop gets.
-SURVEY_SYMBOLS = 4096
-
-# The least time in which a host could turn a received window round.
-_TURNAROUND_S = 0.003
-
+from testbed.scenario.timing import MARGIN as MARGIN
+from testbed.scenario.timing import SLOT_GUARD as SLOT_GUARD
+from testbed.scenario.timing import SURVEY_SYMBOLS as SURVEY_SYMBOLS
+from testbed.scenario.timing import check_timing as check_timing
+from testbed.scenario.timing import frame_samples as frame_samples
+from testbed.scenario.timing import slot_pitch as slot_pitch
+from testbed.scenario.timing import slot_symbols as slot_symbols
 
 # A swept scenario key and its value at one point. `relay_sets` gives the names, joined by "+".
-Point = dict[str, float | str]
+Point = dict[str, bool | int | float | str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,54 +107,3 @@ def plan_rounds(scenario: Scenario) -> Iterator[RoundPlan]:
 def algorithm_seed(scenario: Scenario, index: int) -> tuple[int, int]:
     """For what an algorithm draws in round `index`. Every point of a sweep gets the same ones."""
     return scenario.seed, index % scenario.rounds
-
-
-def slot_symbols(loop: LoopTable) -> int:
-    """Each relay forwards each pilot in two slots of this many symbols."""
-    return loop.pilot_symbols // 2
-
-
-def slot_pitch(loop: LoopTable) -> int:
-    return SAMPLES_PER_SYMBOL * slot_symbols(loop) + 2 * SLOT_GUARD
-
-
-def frame_samples(scenario: Scenario | Setup) -> int:
-    """The longest sounding frame. It leaves the relays half the forward delay to turn it round."""
-    delay_s = scenario.loop.forward_delay_s
-    return int(min(delay_s / 2, delay_s - _TURNAROUND_S) * scenario.radio.sample_rate_hz)
-
-
-def check_timing(scenario: Scenario) -> None:
-    """Refuse bursts that a half-duplex relay could not forward in time."""
-    loop, rate_hz = scenario.loop, scenario.radio.sample_rate_hz
-    data_s = (SAMPLES_PER_SYMBOL * loop.data_symbols + 6 * MARGIN) / rate_hz
-    if data_s + _TURNAROUND_S > loop.forward_delay_s:
-        raise InputError(
-            f"A data burst lasts {data_s * 1e3:.1f} ms, and a relay needs {_TURNAROUND_S * 1e3:g} "
-            f"ms to send it on, but loop.forward_delay_s is {loop.forward_delay_s * 1e3:g} ms. "
-            "Raise that, or lower loop.data_symbols."
-        )
-    smallest = 4 * slot_pitch(loop) + 4 * MARGIN
-    if smallest > frame_samples(scenario):
-        raise InputError(
-            f"Sounding two relays takes {smallest / rate_hz * 1e3:.1f} ms, which is over half of "
-            "loop.forward_delay_s. Raise that, or lower loop.pilot_symbols."
-        )
-    if loop.lead_s < 3 * loop.clock_error_s:
-        raise InputError(
-            f"loop.lead_s is {loop.lead_s:g}, so an error in reading the clocks could make a burst "
-            f"late. Set it to at least {3 * loop.clock_error_s:g}, three times loop.clock_error_s."
-        )
-    # The sources' pilots lie between guards, which a slow network can widen threefold.
-    guard = 6 * loop.clock_error_s * rate_hz
-    survey = (len(scenario.names("source")) + 2) * (guard + SAMPLES_PER_SYMBOL * SURVEY_SYMBOLS)
-    if survey > MAX_SAMPLES or loop.lead_s + survey / rate_hz > HORIZON_S:
-        raise InputError(
-            f"Calibration would need a window of up to {survey:,.0f} samples, which is too long. "
-            "Lower loop.clock_error_s, or use fewer sources."
-        )
-    if loop.lead_s + loop.forward_delay_s + data_s > HORIZON_S - 1:
-        raise InputError(
-            f"Agents schedule no burst that ends over {HORIZON_S:g} s ahead. "
-            "Lower loop.lead_s or loop.forward_delay_s."
-        )

@@ -10,13 +10,14 @@ from pathlib import Path
 import msgspec
 import numpy as np
 import pytest
+from msgspec import inspect
 from msgspec.structs import replace
 
 from nodes.errors import InputError
 from nodes.radio import RadioInfo, RadioSettings
 from testbed.beamforming.model import Network, sinr_db
 from testbed.runs.locks import controller_is_alive
-from testbed.runs.records import Event, Failure
+from testbed.runs.records import Event, Failure, Repeat, Round
 from testbed.runs.store import RunWriter, check_new_folder, open_run
 from testbed.scenario.schema import Scenario
 from testbed.scenario.sim_table import SimTable
@@ -264,10 +265,12 @@ def test_runs_open_from_a_read_only_folder(tmp_path, require, controller):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("PRAGMA user_version = 2", "format 2.*Upgrade"),
+        ("PRAGMA user_version = 3", "format 3.*Upgrade"),
         ("PRAGMA application_id = 7", "not a relaybeam run"),
         ("DROP TABLE soundings", "damaged"),
         ("DELETE FROM run", "damaged"),
+        ("UPDATE rounds SET details = substr(details, 1, 40)", "damaged"),
+        ("DELETE FROM measurements WHERE position = 1", "damaged"),
         ("DELETE FROM soundings", "damaged"),
         ("UPDATE measurements SET gains = substr(gains, 1, 32)", "damaged"),
         ("UPDATE measurements SET measured_sinr_db = 'high'", "damaged"),
@@ -312,3 +315,73 @@ def test_a_run_of_the_first_format_opens_whole_and_answers_the_manuals_query(tmp
     network = Network(sounding.F, sounding.g, first.powers, first.budget)
     assert sinr_db(network, valid.gains) == pytest.approx(8.348009)
     assert valid.reception.sinr_db == pytest.approx(8.220706)
+
+
+def test_a_run_of_the_first_format_resumes_as_it_was_written(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "run.sqlite")) as db:
+        db.executescript(Path(__file__).with_name("format-1.sql").read_text())
+    untouched = (tmp_path / "run.sqlite").read_bytes()
+    old = list(open_run(tmp_path).rounds())
+    assert (tmp_path / "run.sqlite").read_bytes() == untouched
+
+    new = replace(old[0], index=7, slack_s={"relay1": 0.002})
+    writer = RunWriter.resume(tmp_path)
+    writer.commit(new)
+    writer.close("complete")
+    assert exact(list(open_run(tmp_path).rounds())) == exact([*old, new])
+    assert Scenario().loop.predict
+    assert not open_run(tmp_path).scenario.loop.predict
+
+
+def filled(kind):
+    """A value of this type in which no field has its default."""
+    match kind:
+        case inspect.StructType():
+            return kind.cls(**{field.name: filled(field.type) for field in kind.fields})
+        case inspect.UnionType():
+            return filled(kind.types[0])
+        case inspect.VarTupleType():
+            return (filled(kind.item_type),) * 2
+        case inspect.TupleType():
+            return tuple(map(filled, kind.item_types))
+        case inspect.DictType():
+            return {filled(kind.key_type): filled(kind.value_type)}
+        case inspect.LiteralType():
+            return kind.values[-1]
+        case inspect.CustomType() if kind.cls is not complex:
+            return np.array([[np.nan, 1j], [np.inf, 2]])
+    plain = {inspect.FloatType: -np.inf, inspect.IntType: 1, inspect.StrType: "träce"}
+    return (plain | {inspect.BoolType: True, inspect.CustomType: 1j})[type(kind)]
+
+
+def with_every_field(real, full):
+    """The `real` record, with all the fields that it leaves at their defaults from `full`."""
+    if isinstance(real, tuple) and real and isinstance(real[0], msgspec.Struct):
+        return tuple(with_every_field(item, full[0]) for item in real)
+    if isinstance(real, dict) and real and isinstance(next(iter(real.values())), msgspec.Struct):
+        return {name: with_every_field(item, *full.values()) for name, item in real.items()}
+    if not isinstance(real, msgspec.Struct):
+        return real
+    values = {}
+    for field in msgspec.structs.fields(real):
+        own, other = getattr(real, field.name), getattr(full, field.name)
+        unset = own is field.default or (isinstance(own, dict) and not own)
+        values[field.name] = other if unset else with_every_field(own, other)
+    return replace(real, **values)
+
+
+def test_every_field_of_the_records_is_stored(tmp_path):
+    record = with_every_field(modelled_round(0), filled(inspect.type_info(Round)))
+    assert np.isnan(record.history[1].paths[0, 0])
+    assert record.measurements[2].steps[1].age_s == -np.inf
+    (read,) = stored(tmp_path / "run", [record]).rounds()
+    assert msgspec.msgpack.encode(read, enc_hook=repr) == msgspec.msgpack.encode(
+        record, enc_hook=repr
+    )
+
+
+def test_a_reason_that_is_not_valid_unicode_is_kept_escaped(tmp_path):
+    failure = Failure(kind="algorithm", node=None, reason="caf\udce9.py")
+    repeat = Repeat(part="data", algorithm=None, failure=failure)
+    (read,) = stored(tmp_path / "run", [replace(modelled_round(0), repeats=(repeat,))]).rounds()
+    assert read.repeats[0].failure.reason == "caf\\udce9.py"
