@@ -3,12 +3,13 @@
 import logging
 import re
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import zmq
 from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
-from nodes.errors import InputError
+from nodes.errors import InputError, RunError
 from nodes.keys import PrivateKey
 from nodes.messages import MAX_BYTES
 
@@ -121,6 +122,13 @@ class Listener:
             )
 
 
+class HandshakeNews(NamedTuple):
+    """What came of an agent's latest attempts to connect."""
+
+    connected: bool  # one succeeded, so a heartbeat should go out at once
+    advice: str  # for the log, if the last one failed
+
+
 class Line:
     """An agent's end. It connects in the background, so the controller may start later."""
 
@@ -167,6 +175,27 @@ class Line:
         """How each ended, as a ZeroMQ event. `handshake_fd` signals only once all are read."""
         while self._monitor.poll(0):
             yield int(recv_monitor_message(self._monitor)["event"])
+
+    def check_handshakes(self) -> HandshakeNews:
+        """Read the handshakes that have ended. Raises RunError if our key was refused."""
+        events, name = list(self.handshakes()), self._key.name
+        if zmq.EVENT_HANDSHAKE_FAILED_AUTH in events:
+            raise RunError(
+                f"The controller refused the key of {name} ({self._key.public}). "
+                f"Its keys folder needs the {name}.pub that was made with this key."
+            )
+        connected = zmq.EVENT_HANDSHAKE_SUCCEEDED in events
+        if not events or events[-1] == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            return HandshakeNews(connected, "")
+        # A controller with another key just closes the connection, so the causes look the same.
+        return HandshakeNews(
+            connected,
+            f"The handshake failed: {self._address} accepted the connection, but did not answer "
+            "as our controller. If that address is a tunnel or a forwarded port, this is normal "
+            "until the controller starts behind it. Otherwise check that the address is the "
+            f"controller's, and that the key of {name} was not made for another controller: copy "
+            "the .key file from this controller's keys folder",
+        )
 
     def send(self, frame: bytes) -> None:
         try:

@@ -46,13 +46,17 @@ def test_a_restarted_agent_gets_back_in_under_a_new_session():
     assert roll.kinds() == ["joined", "lost", "joined"] and roll.member.session != before
 
 
-def test_of_two_live_agents_the_second_is_refused_once():
-    roll = Roll().join()
+@pytest.mark.parametrize("count", [2, 3, 12])
+def test_of_several_live_agents_of_one_name_all_but_the_first_are_refused(count):
+    roll, rivals = Roll().join(), [f"rival{number}" for number in range(1, count)]
     for _ in range(10):
-        roll.hear("second", "", after_s=0.2)
+        for rival in rivals:
+            roll.hear(rival, "", after_s=0.2 / count)
         roll.hear("first", after_s=0.2)
     assert roll.kinds() == ["joined", "refused"] and roll.member.route == b"first"
-    assert {type(message) for route, message in roll.outbox if route == b"second"} == {m.Refusal}
+    for rival in rivals:
+        told = {message for route, message, _ in roll.outbox if route == rival.encode()}
+        assert [(type(message), message.final) for message in told] == [(m.Refusal, True)]
 
 
 def test_an_old_beat_from_before_a_partition_changes_nothing():
@@ -113,7 +117,7 @@ def test_whatever_happens_joins_and_losses_alternate_and_no_serial_is_used_twice
         turns = [kind for kind in roll.kinds() if kind != "refused"]
         assert turns == (["joined", "lost"] * len(turns))[: len(turns)]
         assert (roll.member.state == "ready") == (len(turns) % 2 == 1)
-    commands = [(c.session, c.serial) for _, c in roll.outbox if isinstance(c, m.Command)]
+    commands = [(c.session, c.serial) for _, c, _ in roll.outbox if isinstance(c, m.Command)]
     assert len(commands) == len(set(commands))
     roll.now_s += 100
     roll.check_silence(roll.now_s)
