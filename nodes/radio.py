@@ -60,6 +60,13 @@ class RadioInfo(msgspec.Struct, frozen=True, kw_only=True):
     settings: RadioSettings
     rx_gain_range_db: tuple[Decibels, Decibels]
     versions: Annotated[dict[Text, Text], msgspec.Meta(max_length=32)] = {}
+    # False for a radio without timestamps. Its clock is a count of received samples, which is
+    # coarse, and slips when samples are lost.
+    timed: bool = True
+    # How long after a window's end its samples may reach the host, as a driver fills its buffers.
+    delivery_s: Annotated[float, msgspec.Meta(ge=0, le=10)] = 0.0
+    # What the operator should know of a radio that was accepted, such as a lock that is unread.
+    cautions: Annotated[tuple[Text, ...], msgspec.Meta(max_length=8)] = ()
 
 
 class Radio(Protocol):
@@ -86,6 +93,12 @@ class Radio(Protocol):
 
     def transmit(self, start: int, samples: Samples) -> None:
         """Queue one burst whose first sample leaves at tick `start`. Do not wait for it."""
+
+    def rest(self, tick: int) -> None:
+        """Promise that this job starts no further burst before `tick`.
+
+        Hardware ignores it. Simulated time can then go on while a relay waits for its gain.
+        """
 
     def finish(self) -> None:
         """End the job. Wait for queued bursts, and raise if one did not leave whole and on time."""

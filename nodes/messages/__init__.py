@@ -13,6 +13,9 @@ from nodes.messages.frames import (
     encode,
     from_agent,
     from_controller,
+    new_boot,
+    spoken_version,
+    version_of,
 )
 from nodes.messages.orders import (
     Clock,
@@ -92,6 +95,9 @@ __all__ = [
     "encode",
     "from_agent",
     "from_controller",
+    "new_boot",
     "pair",
     "printable",
+    "spoken_version",
+    "version_of",
 ]
