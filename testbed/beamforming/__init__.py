@@ -1,1 +1,4 @@
-"""Pure functions on arrays: the model, weights, consensus and selection."""
+"""The two-hop model and the algorithms that choose the relays' gains, as functions on arrays.
+
+`algorithms.Beamformer` runs any algorithm on one network, and `batch.solve_batch` on many.
+"""

@@ -1,35 +1,31 @@
-"""Every algorithm by name, behind one call whose result is always safe to send to a radio."""
+"""Runs any algorithm by name on one network, and checks that its gains are safe to transmit."""
 
 import contextlib
 import difflib
+import itertools
 import math
 import sys
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from nodes.errors import InputError, RunError
-from testbed.beamforming import baselines, consensus, plugins, printed, selection
-from testbed.beamforming.bound import max_sinr
-from testbed.beamforming.graph import Graph, neighbours
+from testbed.beamforming import built_in, consensus, plugins, printed_consensus
+from testbed.beamforming.built_in import BOUND as BOUND
+from testbed.beamforming.built_in import BUILT_IN as BUILT_IN
+from testbed.beamforming.built_in import DEFAULT as DEFAULT
+from testbed.beamforming.built_in import MMSE_FAMILY, ONE_BIT
+from testbed.beamforming.graph import neighbours
 from testbed.beamforming.mmse import Mmse
-from testbed.beamforming.model import Complex, Mask, Network, Outcome, load, relay_powers
-from testbed.beamforming.options import Options, Selection
+from testbed.beamforming.model import Complex, Mask, Network, Outcome, Real, load_of, received_power
+from testbed.beamforming.one_bit import OneBitSearch
+from testbed.beamforming.options import Options
 
-DEFAULT = ("consensus", "lmmsec-g", "smmsec-g", "exhaustive", "max-sinr")
-BOUND = "max-sinr"
-BUILT_IN = (*DEFAULT, "consensus-printed", "best-single", "equal-power", "random-subset")
-
-_RULES = {
-    "lmmsec-g": selection.lmmsec_greedy,
-    "smmsec-g": selection.smmsec_greedy,
-    "exhaustive": selection.exhaustive,
-}
 # Power this little over a limit is a solver's tolerance, and is scaled away. More is refused.
-_TOLERANCE = 1e-6
-_MARGIN = 1e-14
+POWER_TOLERANCE = 1e-6
+# Gains at a limit are left this far below it, so that rounding cannot take them over.
+POWER_MARGIN = 1e-14
 _DEFAULTS = Options()
 
 
@@ -39,21 +35,32 @@ class AlgorithmError(RunError):
 
 @dataclass(frozen=True)
 class Solution:
+    """The relays and gains that an algorithm chose for one network of M relays.
+
+    Attributes:
+        selected: The positions of the relays that take part, counted from 0.
+        gains: The complex factor (M,) by which each relay multiplies the samples that it receives.
+        exchanges: The number of messages between neighbours, or None if the algorithm sends none.
+    """
+
     selected: tuple[int, ...]
-    gains: Complex  # (M,)
-    exchanges: int | None  # messages between neighbours; None when none were needed
+    gains: Complex
+    exchanges: int | None
 
 
 class Beamformer:
     """One algorithm at one sweep point, with whatever it remembers from one burst to the next.
 
     It serves a built-in algorithm, a user's function and a user's class alike. A user's code is
-    loaded, and a class is instantiated, by the first `solve`. Call `solve` and `feedback` in turn.
+    loaded, and a class is instantiated, when it is first needed. Call `solve` and `feedback` in
+    turn. Both raise AlgorithmError if the algorithm fails.
     """
 
     def __init__(self, name: str, options: Options = _DEFAULTS) -> None:
         self.name, self.options = name, options
         self._users: Callable[[Network], object] | None = None
+        self._search: OneBitSearch | None = None
+        self._search_is_for: object = None  # the seed and the relays
 
     def solve(
         self,
@@ -71,44 +78,82 @@ class Beamformer:
         Without `pass_messages`, the same MMSE weights come from the direct solver. `last_step`
         tells a built-in search to return the best gains that it has found, and not another trial.
         """
-        name, options, relays = self.name, self.options, len(network.g)
+        name, relays = self.name, len(network.g)
         usable = tuple(range(relays) if available is None else sorted(set(available)))
         if not usable:
             raise AlgorithmError(f"{name}: no relay is available.")
         part = network if len(usable) == relays else network.part(usable)
-        if name in BUILT_IN:
-            if problem := _obstacle(name, len(usable), options.selection):
-                raise AlgorithmError(problem)
-            graph = neighbours(options.consensus, relays, usable)
-            try:
-                # Overflow on absurd channels shows in the gains, which are checked next.
-                with np.errstate(all="ignore"):
-                    chosen, found, exchanges = _built_in(
-                        name, part, options, graph, seed, pass_messages
-                    )
-            except (RunError, ArithmeticError, np.linalg.LinAlgError) as error:
-                raise AlgorithmError(f"{name} failed: {error}") from error
-        else:
-            found = self._users_gains(part)
-            chosen, exchanges = found != 0, None
-        positions = np.array(usable)
-        gains = np.zeros(relays, dtype=np.complex128)
-        gains[positions] = _within_limits(name, part, found, usable)
-        return Solution(tuple(positions[chosen].tolist()), gains, exchanges)
+        found = None if name in BUILT_IN else self._users_gains(part)
+        # Overflow on absurd channels shows in the gains, which are checked last.
+        with np.errstate(all="ignore"):
+            received = received_power(part)
+            if found is not None:
+                chosen, exchanges = found != 0, None
+            elif name == ONE_BIT:
+                found = self._search_of(seed, usable).gains(part, received, last_step)
+                chosen, exchanges = None, None
+            else:
+                chosen, found, exchanges = self._built_in(
+                    part, received, relays, usable, seed, pass_messages
+                )
+            gains = _within_limits(name, part, received, found, usable)
+        if part is not network or gains.dtype != np.complex128:
+            found, gains = gains, np.zeros(relays, dtype=np.complex128)
+            gains[list(usable)] = found
+        selected = usable if chosen is None else tuple(itertools.compress(usable, chosen.tolist()))
+        return Solution(selected, gains, exchanges)
 
     def feedback(self, outcome: Outcome) -> None:
         """Tell the algorithm how its last gains did. One that takes no feedback ignores it."""
-        with _running_users_code(self.name):
-            if (feedback := getattr(self._users, "feedback", None)) is not None:
-                feedback(outcome)
+        if self._search is not None:
+            self._search.feedback(np.array(outcome.measured_sinr_db, dtype=np.float64))
+        elif self._users is not None:
+            with _running_users_code(self.name):
+                if (feedback := getattr(self._users, "feedback", None)) is not None:
+                    feedback(outcome)
+
+    def _built_in(
+        self,
+        network: Network,
+        received: Real,
+        relays: int,
+        usable: tuple[int, ...],
+        seed: tuple[int, ...],
+        pass_messages: bool,
+    ) -> tuple[Mask | None, Complex, int | None]:
+        """Return the selection (None for all relays), the gains and the number of messages.
+
+        `network` holds only the `usable` ones of so many `relays`.
+        """
+        name, options = self.name, self.options
+        if problem := built_in.obstacle(name, len(usable), options.selection):
+            raise AlgorithmError(problem)
+        graph = neighbours(options.consensus, relays, usable)
+        try:
+            if pass_messages and name in MMSE_FAMILY:
+                mmse = Mmse(network, received)
+                members = built_in.select(name, mmse, options.selection, [seed])
+                amplitudes, exchanges = consensus.agree(mmse, graph, members)
+                return members, mmse.matched(amplitudes), exchanges
+            chosen, gains = built_in.solve_directly(name, network, received, options, graph, [seed])
+        except (RunError, ArithmeticError, np.linalg.LinAlgError) as error:
+            raise AlgorithmError(f"{name} failed: {error}") from error
+        if name == "consensus-printed":
+            heard = printed_consensus.listening(graph, options.consensus)
+            return chosen, gains, options.consensus.iterations * sum(map(len, heard))
+        return chosen, gains, None
+
+    def _search_of(self, seed: tuple[int, ...], usable: tuple[int, ...]) -> OneBitSearch:
+        """Return this round's one-bit search. It starts again if the round or the relays change."""
+        if self._search is None or self._search_is_for != (seed, usable):
+            self._search, self._search_is_for = OneBitSearch((len(usable),), [seed]), (seed, usable)
+        return self._search
 
     def _users_gains(self, network: Network) -> Complex:
         relays = len(network.g)
-        if self._users is None:
-            found = _find(self.name, self.options)
-            with _running_users_code(self.name):
-                self._users = found() if isinstance(found, type) else found
+        found = _find(self.name, self.options) if self._users is None else self._users
         with _running_users_code(self.name):
+            self._users = found() if isinstance(found, type) else found
             returned = self._users(network.part(range(relays)))  # a copy, which it may change
             gains = np.asarray(returned)
         if gains.dtype.kind not in "iufc" or gains.shape != (relays,):
@@ -129,20 +174,25 @@ def solve(
     available: Sequence[int] | None = None,
     pass_messages: bool = True,
 ) -> Solution:
-    """The first step of a new `Beamformer`, whose `solve` explains the arguments."""
+    """Take the first step of a new `Beamformer`, whose `solve` explains the arguments."""
     return Beamformer(name, options).solve(
         network, seed=seed, available=available, pass_messages=pass_messages
     )
 
 
+def learns(name: str, options: Options = _DEFAULTS) -> bool:
+    """Say whether an algorithm takes feedback. This loads a user's code."""
+    return name == ONE_BIT if name in BUILT_IN else hasattr(_find(name, options), "feedback")
+
+
 def named(given: Sequence[str]) -> tuple[str, ...]:
-    """Names as people type them: between commas, and built-in ones in any letter case."""
+    """Read names as people type them: between commas, and built-in ones in any letter case."""
     names = (name.strip() for words in given for name in words.split(","))
     return tuple(name.lower() if name.lower() in BUILT_IN else name for name in names)
 
 
 def check(names: Sequence[str], relays: int, options: Options) -> None:
-    """Refuse now what could only fail later, in a network of so many relays."""
+    """Raise InputError unless these algorithms exist, and can run on a network of this size."""
     if not names:
         raise InputError(f"No algorithm is named. Choose from {', '.join(BUILT_IN)}.")
     least, fixed = options.selection.min_relays, options.selection.fixed_relays
@@ -151,7 +201,7 @@ def check(names: Sequence[str], relays: int, options: Options) -> None:
             f"selection.fixed_relays is {fixed}, below selection.min_relays, {least}. "
             "Raise the first or lower the second."
         )
-    if problem := _too_few(relays, least, fixed):
+    if problem := built_in.too_few(relays, least, fixed):
         raise InputError(problem)
     neighbours(options.consensus, relays, tuple(range(relays)))
     for name in names:
@@ -159,67 +209,8 @@ def check(names: Sequence[str], relays: int, options: Options) -> None:
             raise InputError(f"Algorithm {name!r} is named twice. Name each once.")
         if name not in BUILT_IN:
             _find(name, options)
-        elif problem := _obstacle(name, relays, options.selection):
+        elif problem := built_in.obstacle(name, relays, options.selection):
             raise InputError(problem)
-
-
-def _built_in(
-    name: str,
-    network: Network,
-    options: Options,
-    graph: Graph,
-    seed: tuple[int, ...],
-    pass_messages: bool,
-) -> tuple[Mask, Complex, int | None]:
-    chosen = np.ones(len(graph), dtype=bool)
-    if name == "max-sinr":
-        return chosen, max_sinr(network), None
-    mmse = Mmse(network)
-    if name == "equal-power":
-        return chosen, baselines.equal_power(mmse), None
-    if name == "best-single":
-        best, gains = baselines.best_single(mmse)
-        return np.arange(len(graph)) == best, gains, None
-    if name == "consensus-printed":
-        heard = printed.listening(graph, options.consensus)
-        gains = mmse.gains(deque(printed.iterate(mmse, heard, options.consensus), maxlen=1)[0])
-        exchanges = options.consensus.iterations * sum(map(len, heard))
-        return chosen, gains / math.sqrt(max(load(network, gains), 1)), exchanges
-    if name == "random-subset":
-        chosen = selection.random_subset(len(graph), options.selection, seed)
-    elif name != "consensus":
-        chosen = _RULES[name](mmse, options.selection)
-    if not pass_messages:
-        return chosen, mmse.matched(mmse.amplitudes(chosen[:, None])[:, 0]), None
-    amplitudes, exchanges = consensus.agree(mmse, graph, chosen)
-    return chosen, mmse.matched(amplitudes), exchanges
-
-
-def _obstacle(name: str, relays: int, settings: Selection) -> str | None:
-    """Why a built-in algorithm cannot run on so many relays, if it cannot."""
-    if name in ("lmmsec-g", "smmsec-g"):
-        return _too_few(relays, settings.min_relays, None)
-    if name == "exhaustive" and (count := selection.subset_count(relays, settings)) > (
-        selection.MAX_SUBSETS
-    ):
-        return (
-            f"exhaustive would try {count:,} subsets of {relays} relays. Its limit is "
-            f"{selection.MAX_SUBSETS:,}, which covers {selection.MAX_EXHAUSTIVE_RELAYS} relays. "
-            "Use smmsec-g, lmmsec-g or max-sinr instead, or set a small selection.fixed_relays."
-        )
-    if name in ("exhaustive", "random-subset"):
-        return _too_few(relays, settings.min_relays, settings.fixed_relays)
-    return None
-
-
-def _too_few(relays: int, least: int, fixed: int | None) -> str | None:
-    key, wanted = ("min_relays", least) if fixed is None else ("fixed_relays", fixed)
-    if wanted <= relays:
-        return None
-    return (
-        f"selection.{key} is {wanted}, but the relays available number {relays}. "
-        "Lower it, or use more relays."
-    )
 
 
 def _find(name: str, options: Options) -> plugins.Algorithm:
@@ -250,21 +241,23 @@ def _running_users_code(name: str) -> Iterator[None]:
         raise AlgorithmError(f"{name} raised {described}.") from error
 
 
-def _within_limits(name: str, network: Network, gains: Complex, usable: Sequence[int]) -> Complex:
-    with np.errstate(all="ignore"):
-        worst = load(network, gains)
-        if worst <= 1 - _MARGIN:
-            return gains
-        if worst <= 1 + _TOLERANCE:
-            return gains * ((1 - _MARGIN) / math.sqrt(worst))
-        powers = relay_powers(network, gains)
+def _within_limits(
+    name: str, network: Network, received: Real, gains: Complex, usable: Sequence[int]
+) -> Complex:
+    """Return the gains with any excess within the tolerance scaled away, or say what is wrong."""
+    powers = np.abs(gains) ** 2 * received
+    worst = float(load_of(network, powers))
+    if worst <= 1 - POWER_MARGIN:
+        return gains
+    if worst <= 1 + POWER_TOLERANCE:
+        return gains * ((1 - POWER_MARGIN) / math.sqrt(worst))
     if not np.isfinite(gains).all() or np.isnan(powers).any():
         raise AlgorithmError(
             f"{name} returned gains that are not finite. "
             "Look for a division by a link of zero gain, or for channels so large as to overflow."
         )
-    if network.limits is not None and powers.sum() <= network.budget * (1 + _TOLERANCE):
-        relay = int(np.argmax(powers > network.limits * (1 + _TOLERANCE)))
+    if network.limits is not None and powers.sum() <= network.budget * (1 + POWER_TOLERANCE):
+        relay = int(np.argmax(powers > network.limits * (1 + POWER_TOLERANCE)))
         raise AlgorithmError(
             f"{name} gives relay {usable[relay]} (counted from 0) a power of {powers[relay]:.7g}, "
             f"over its limit of {network.limits[relay]:.7g}. Keep within network.limits."

@@ -1,26 +1,39 @@
-"""Two rules that need no optimisation. Both match phases, and spend all the power they may."""
+"""Two baselines that need no optimisation: the best single relay, and equal power for all.
+
+Both bring the wanted source's paths into phase, and spend all the power that they may.
+"""
 
 import numpy as np
 
 from testbed.beamforming.mmse import Mmse
-from testbed.beamforming.model import Complex, Real
+from testbed.beamforming.model import AnyNetwork, Complex, Mask, Real
 
 
-def best_single(mmse: Mmse) -> tuple[int, Complex]:
-    """The relay that gives the highest SINR alone, and the gains (M,)."""
-    alone = np.diag(_amplitudes(mmse, mmse.network.budget))
-    best = int(np.argmax(mmse.sinr(alone)))
-    return best, mmse.matched(alone[best])
+def best_single(mmse: Mmse) -> tuple[Mask, Complex]:
+    """Select the relay with the highest SINR alone. Return its mask and the gains, (..., M)."""
+    carrying = mmse.target > 0
+    amplitudes = _amplitudes(mmse.network, mmse.network.budget, carrying)
+    relays = carrying.shape[-1]
+    alone = mmse.sinr(amplitudes[..., None] * np.eye(relays))
+    chosen = np.arange(relays) == alone.argmax(axis=-1, keepdims=True)
+    return chosen, mmse.matched(amplitudes * chosen)
 
 
 def equal_power(mmse: Mmse) -> Complex:
-    """The relays that carry the wanted source share the budget evenly, each up to its limit."""
-    carrying = max(int(np.count_nonzero(mmse.target)), 1)
-    return mmse.matched(_amplitudes(mmse, mmse.network.budget / carrying))
+    """Share the budget among the relays that carry the wanted source. Return the gains (..., M)."""
+    return mmse.matched(equal_shares(mmse.network, mmse.target > 0))
 
 
-def _amplitudes(mmse: Mmse, power: float) -> Real:
-    limits = mmse.network.limits
-    allowed = power if limits is None else np.minimum(limits, power)
-    amplitudes: Real = np.sqrt(allowed) * (mmse.target > 0)
+def equal_shares(network: AnyNetwork, sending: Mask) -> Real:
+    """Return the RMS output (..., M) that gives each sending relay an equal share of the budget.
+
+    A relay's own limit caps its share, and the rest of that share is not handed on.
+    """
+    count = np.maximum(np.add.reduce(sending, axis=-1, keepdims=True, dtype=np.float64), 1.0)
+    return _amplitudes(network, network.budget / count, sending)
+
+
+def _amplitudes(network: AnyNetwork, power: Real | float, sending: Mask) -> Real:
+    allowed = power if network.limits is None else np.minimum(network.limits, power)
+    amplitudes: Real = np.sqrt(allowed) * sending
     return amplitudes

@@ -8,104 +8,135 @@ Relay m transmits |w_m|², and λ ≥ 0 is the least that keeps the sum within t
 is a sum over the relays, so a relay's own limit only caps its |w_m|: λ is then solved for the
 others, with what is left of the budget.
 
-A batch of S subsets is a mask of shape (M, S). The long axis comes last, where numpy is fast.
+S subsets of the relays are a mask of shape (M, S), or (..., M, S) if each network of a batch has
+its own. The long axis comes last, where numpy is fast.
 """
 
-import functools
-
 import numpy as np
+from numpy.typing import NDArray
 
-from testbed.beamforming.model import Complex, Mask, Network, Real, received_power
+from testbed.beamforming.model import AnyNetwork, Complex, Mask, Real, received_power
 
 # Newton's method doubles its digits, so the step taken from this excess ends within rounding.
 SETTLED = 1e-7
 MAX_NEWTON_STEPS = 200
 # A weaker link counts as dead. At λ = 0 the slope divides by |g|⁶, which must not overflow.
 _DEAD_GAIN = 1e-40
-_TINY = np.finfo(float).tiny
+# Arrays, because numpy takes longer to convert a Python number than to add a few elements.
+_ZERO, _ONE, _TINY = np.array(0.0), np.array(1.0), np.array(np.finfo(float).tiny)
 
 
 class Mmse:
-    """One network's terms of equation 11, each of shape (M,)."""
+    """The terms of equation 11 for one network or a batch, each of shape (..., M).
 
-    def __init__(self, network: Network) -> None:
+    A caller that has the relays' `received_power` may pass it, to save computing it again.
+    """
+
+    def __init__(self, network: AnyNetwork, received: Real | None = None) -> None:
         self.network = network
-        wanted = network.F[:, 0]
+        wanted = network.F[..., 0]
         gain = np.abs(network.g)
         alive = gain > _DEAD_GAIN
-        self._scale: Real = received_power(network) ** -0.5
-        self._phase: Complex = np.exp(-1j * np.angle(wanted))
-        self.gain: Real = np.where(alive, gain, 1.0)  # |g_m|
+        self._scale: Real = (received_power(network) if received is None else received) ** -0.5
+        self._phase = _undo_phase(wanted)
+        self.gain: Real = np.where(alive, gain, _ONE)  # |g_m|
         self.target: Real = np.abs(wanted) * network.powers[0] * self._scale * alive  # c_m
+        pull = self.gain * self.target
+        self._pull, self._pull_squared = pull[..., None], (pull * pull)[..., None, :]
+        self._poles = (self.gain * self.gain)[..., None]
+        self._arrivals: tuple[Real, Real] | None = None
 
     def gains(self, weights: Complex) -> Complex:
-        """a_m from w_m."""
+        """Turn the weights w_m into the gains a_m."""
         return weights * self._phase * self._scale
 
     def matched(self, amplitudes: Real) -> Complex:
-        """a_m from |w_m|, with the phase that makes the wanted source's paths add up."""
-        return self.gains(amplitudes * np.exp(-1j * np.angle(self.network.g)))
+        """Turn |w_m| into the gains a_m whose phases make the wanted source's paths add up."""
+        return self.gains(amplitudes * _undo_phase(self.network.g))
 
     def amplitudes(self, subsets: Mask) -> Real:
-        """|w_m| for each subset. Shape (M, S)."""
+        """Return |w_m| for each subset, which is 0 outside it. Shape (..., M, S)."""
+        return self.solve(subsets)[0]
+
+    def solve(self, subsets: Mask) -> tuple[Real, Real]:
+        """Return `amplitudes`, and λ + |g_m|² of all relays in a shape that broadcasts to it."""
         budget, limits = self.network.budget, self.network.limits
-        amplitudes = self._spend(subsets, budget)
+        amplitudes, shifted = self._spend(subsets, np.array(budget))
         if limits is None:
-            return amplitudes
+            return amplitudes, shifted
         # Capping a relay frees power, so the others only grow: once capped, it stays capped.
         caps = np.sqrt(limits)[:, None]
-        capped = np.zeros_like(subsets)
-        while (over := amplitudes > caps).any():
+        capped = np.zeros(amplitudes.shape, dtype=bool)
+        shifted = shifted + capped  # in its full shape
+        while len(changed := _columns_with_any(over := amplitudes > caps)):
             capped |= over
-            changed = over.any(axis=0)
-            fixed = capped[:, changed]
+            fixed = capped[..., changed]
             left = np.maximum(budget - limits @ fixed, budget * np.finfo(float).eps)
-            free = self._spend(subsets[:, changed] & ~fixed, left)
-            amplitudes[:, changed] = np.where(fixed, caps, free)
-        return amplitudes
+            free, shifted[..., changed] = self._spend(
+                subsets[..., changed] & ~fixed, left[..., None, :]
+            )
+            amplitudes[..., changed] = np.where(fixed, caps, free)
+        return amplitudes, shifted
 
-    def _spend(self, subsets: Mask, budget: Real | float) -> Real:
-        """Newton's method on 1/√power(λ). That is concave, so from 0 it never passes the root."""
-        pull = self.gain * self.target
-        pull2 = pull * pull
+    def _spend(self, subsets: Mask, budget: Real) -> tuple[Real, Real]:
+        """Find λ without the relays' own limits, by Newton's method on 1/√power(λ).
+
+        That function is concave, so from λ = 0 the method never passes the root.
+        """
         members = subsets.astype(np.float64)
-        shifted = (self.gain * self.gain)[:, None]  # λ + |g_m|²
+        shifted = self._poles  # λ + |g_m|²
         for _ in range(MAX_NEWTON_STEPS):
             share = members / shifted
             squared = share * share
-            power = pull2 @ squared
-            excess = np.sqrt(power / budget) - 1
-            worst = excess.max()
+            power = self._pull_squared @ squared
+            excess = np.sqrt(power / budget) - _ONE
+            worst = excess.item(excess.argmax())  # three times as quick as max() on few elements
             if not worst > 0:
                 break
-            slope = pull2 @ (squared * share)
-            shifted = shifted + np.maximum(excess, 0) * power / (slope + _TINY)
+            squared *= share
+            slope = self._pull_squared @ squared
+            shifted = shifted + np.maximum(excess, _ZERO) * power / (slope + _TINY)
             if worst < SETTLED:
                 share = members / shifted
                 break
-        amplitudes: Real = share * pull[:, None]
-        return amplitudes
+        return share * self._pull, shifted
 
-    @functools.cached_property
-    def _arrivals(self) -> tuple[Real, Real]:
-        """What |w_m| = 1 brings to the destination: amplitudes (2K, M), and noise power (M,).
+    def arrivals(self) -> tuple[Real, Real]:
+        """Return what |w_m| = 1 brings to the destination, with matched phases.
 
+        These are each source's amplitude (..., 2K, M), and the forwarded noise power (..., 1, M).
         The rows are the real and imaginary parts of each source in turn, as real products are fast.
         """
-        reach = self.gain * self._scale
-        paths = self.network.F * (self._phase * reach)[:, None] * np.sqrt(self.network.powers)
-        return np.ascontiguousarray(paths, np.complex128).view(np.float64).T, reach * reach
+        if self._arrivals is None:
+            reach = self.gain * self._scale
+            paths = self.network.F * (self._phase * reach)[..., None] * np.sqrt(self.network.powers)
+            parts = np.ascontiguousarray(paths, np.complex128).view(np.float64)
+            self._arrivals = parts.mT, (reach * reach)[..., None, :]
+        return self._arrivals
 
     def sinr(self, amplitudes: Real) -> Real:
-        """The destination's SINR for each column of |w_m|, with matched phases. Shape (S,)."""
-        paths, forwarded_noise = self._arrivals
-        arriving = (paths @ amplitudes) ** 2
-        noise = forwarded_noise @ (amplitudes * amplitudes) + 1
-        ratio: Real = arriving[0] / (arriving[2:].sum(axis=0) + noise)
+        """Return the linear SINR for each column of |w_m|, with matched phases. Shape (..., S)."""
+        paths, forwarded_noise = self.arrivals()
+        arriving = paths @ amplitudes
+        arriving *= arriving
+        noise = (forwarded_noise @ (amplitudes * amplitudes))[..., 0, :] + _ONE
+        ratio: Real = arriving[..., 0, :] / (np.add.reduce(arriving[..., 2:, :], axis=-2) + noise)
         return ratio
 
     def relay_errors(self, amplitudes: Real) -> Real:
-        """E|s_1 - g_m w_m s̃_m|², each relay's own term of equation 9. Shape (M, S)."""
-        delivered = self.gain[:, None] * amplitudes
-        errors: Real = self.network.powers[0] + delivered * (delivered - 2 * self.target[:, None])
+        """Return E|s_1 - g_m w_m s̃_m|², each relay's own term of equation 9. Shape (..., M, S)."""
+        delivered = self.gain[..., None] * amplitudes
+        excess = delivered * (delivered - 2 * self.target[..., None])
+        errors: Real = self.network.powers[0] + excess
         return errors
+
+
+def _undo_phase(channels: Complex) -> Complex:
+    """Return exp(-j∠channels)."""
+    turns: Complex = np.exp(-1j * np.arctan2(channels.imag, channels.real))
+    return turns
+
+
+def _columns_with_any(mask: Mask) -> NDArray[np.intp]:
+    """Return the positions along the last axis at which anything is true."""
+    return np.logical_or.reduce(mask.reshape(-1, mask.shape[-1])).nonzero()[0]

@@ -2,6 +2,9 @@
 
 M relays hear K sources, of which the first is wanted. Relay m multiplies what it receives by the
 gain a_m, and the destination hears the sum of the relays.
+
+A function that takes `AnyNetwork` also works on a batch of N networks. In its shapes, `...` stands
+for N in a batch, and for nothing in a single network.
 """
 
 import math
@@ -20,14 +23,30 @@ Mask = NDArray[np.bool_]
 
 @dataclass(frozen=True)
 class Network:
-    """Channels and powers, all linear."""
+    """The channels and powers of M relays and K sources: all that an algorithm is given.
 
-    F: Complex  # (M, K): from each source to each relay
-    g: Complex  # (M,): from each relay to the destination
-    powers: Real  # (K,): of the sources
-    budget: float  # for all relays together
-    limits: Real | None = None  # (M,): for each relay
-    # (M, K): the error variance of each estimated path g[m] * F[m, k]. None for exact channels.
+    Everything is linear, not in dB, and powers are relative to the noise at a receiver.
+
+    Attributes:
+        F: Complex channels from each source to each relay, (M, K). Column 0 is the wanted source.
+        g: Complex channels from each relay to the destination, (M,).
+        powers: The sources' transmit powers, (K,).
+        budget: The most power that all relays together may transmit.
+        limits: The most that each relay may transmit, (M,), or None for no such limits.
+        path_variance: The error variance of each estimated path `g[m] * F[m, k]`, (M, K), or None
+            when the channels are exact.
+
+    Example:
+        >>> F, g = np.ones((4, 1), dtype=complex), np.ones(4, dtype=complex)
+        >>> Network(F, g, powers=np.array([10.0]), budget=1.0).part([0, 2]).F.shape
+        (2, 1)
+    """
+
+    F: Complex
+    g: Complex
+    powers: Real
+    budget: float
+    limits: Real | None = None
     path_variance: Real | None = None
 
     def __post_init__(self) -> None:
@@ -55,7 +74,7 @@ class Network:
             )
 
     def part(self, relays: Sequence[int]) -> "Network":
-        """A copy that has only these relays, numbered from 0."""
+        """Return a copy that has only these relays, which it numbers from 0 in the order given."""
         rows = np.array(relays, dtype=np.intp)
         limits = None if self.limits is None else self.limits[rows]
         variance = None if self.path_variance is None else self.path_variance[rows]
@@ -65,27 +84,62 @@ class Network:
 
 
 @dataclass(frozen=True)
+class NetworkBatch:
+    """N networks that differ only in their channels. The fields mean what they do in `Network`."""
+
+    F: Complex  # (N, M, K)
+    g: Complex  # (N, M)
+    powers: Real  # (K,)
+    budget: float
+    limits: Real | None = None  # (M,)
+    path_variance: Real | None = None  # (N, M, K)
+
+    def network(self, index: int) -> Network:
+        """Return one of the networks."""
+        variance = None if self.path_variance is None else self.path_variance[index]
+        return Network(
+            self.F[index], self.g[index], self.powers, self.budget, self.limits, variance
+        )
+
+    def section(self, networks: slice = slice(None), relays: slice = slice(None)) -> "NetworkBatch":
+        """Return a batch of only some of the networks, or with only some of the relays."""
+        both = networks, relays
+        limits = None if self.limits is None else self.limits[relays]
+        variance = None if self.path_variance is None else self.path_variance[both]
+        return NetworkBatch(self.F[both], self.g[both], self.powers, self.budget, limits, variance)
+
+
+AnyNetwork = Network | NetworkBatch
+
+
+@dataclass(frozen=True)
 class Outcome:
     """What the destination reports back to an algorithm about the gains that it last returned.
 
-    `measured_sinr_db` is the SINR of that burst in dB. It is None if the burst failed, or was too
-    weak to measure.
+    Attributes:
+        measured_sinr_db: The SINR of that burst in dB. It is None if the burst failed, or was too
+            weak to measure.
+
+    Example:
+        >>> Outcome(measured_sinr_db=12.5).measured_sinr_db
+        12.5
     """
 
     measured_sinr_db: float | None
 
 
 def from_db(level_db: float) -> float:
+    """Convert a power in dB to a linear one."""
     return float(10 ** (level_db / 10))
 
 
 def source_powers(snr_db: float, inr_db: float, sources: int) -> Real:
-    """P_1 from the SNR, and every other P_k from the INR. Shape (K,)."""
+    """Return the linear powers (K,): P_1 from the SNR, and every other P_k from the INR."""
     return np.array([from_db(snr_db)] + [from_db(inr_db)] * (sources - 1))
 
 
 def relay_limits(power_dbw: float | tuple[float, ...] | None, relays: int) -> Real | None:
-    """The linear limits (relays,), from one level for all or from a level for each."""
+    """Return the relays' linear power limits (M,), from one level for all or a level for each."""
     if power_dbw is None:
         return None
     if not isinstance(power_dbw, tuple):
@@ -98,52 +152,78 @@ def relay_limits(power_dbw: float | tuple[float, ...] | None, relays: int) -> Re
     return np.array([from_db(level) for level in power_dbw])
 
 
-def received_power(network: Network) -> Real:
-    """D_m = Σ_k |f_mk|² P_k + 1. Shape (M,)."""
+def received_power(network: AnyNetwork) -> Real:
+    """Return the power that each relay receives, D_m = Σ_k |f_mk|² P_k + 1. Shape (..., M)."""
     received: Real = np.abs(network.F) ** 2 @ network.powers + 1
     return received
 
 
-def relay_powers(network: Network, gains: Complex) -> Real:
-    """|a_m|² D_m, which each relay transmits. Shape (M,)."""
+def relay_powers(network: AnyNetwork, gains: Complex) -> Real:
+    """Return the power that each relay transmits, |a_m|² D_m. Shape (..., M)."""
     powers: Real = np.abs(gains) ** 2 * received_power(network)
     return powers
 
 
 def total_power(network: Network, gains: Complex) -> float:
+    """Return the power that all relays together transmit with these gains (M,)."""
     return float(relay_powers(network, gains).sum())
 
 
 def load(network: Network, gains: Complex) -> float:
-    """Power as a fraction of the tightest limit, the budget included. Above 1 is too much."""
-    powers = relay_powers(network, gains)
-    worst = float(powers.sum()) / network.budget
+    """Return the power of these gains as a share of the tightest limit. Above 1 is too much."""
+    return float(load_of(network, relay_powers(network, gains)))
+
+
+def load_of(network: AnyNetwork, powers: Real) -> Real:
+    """Return the `load` (...) from the powers (..., M) that the relays transmit."""
+    worst: Real = np.add.reduce(powers, axis=-1) / network.budget
     if network.limits is None:
         return worst
-    sending = powers > 0
-    return float(np.max(powers[sending] / network.limits[sending], initial=worst))
+    # A silent relay is within its limit, even if that is 0.
+    shares = powers / np.where(powers > 0, network.limits, 1)
+    tightest: Real = np.maximum(worst, np.maximum.reduce(shares, axis=-1))
+    return tightest
+
+
+def scaled_into_limits(network: AnyNetwork, gains: Complex) -> Complex:
+    """Scale gains (..., M) down by one factor, if they exceed the budget or a relay's limit."""
+    excess = np.maximum(load_of(network, relay_powers(network, gains)), 1)
+    scaled: Complex = gains / np.sqrt(excess)[..., None]
+    return scaled
 
 
 def arrivals(network: Network, gains: Complex) -> tuple[Complex, float]:
-    """At the destination: each source's amplitude √P_k Σ_m g_m a_m f_mk (K,), and noise power."""
+    """Return what arrives at the destination of one network, as `batch_arrivals` does."""
+    amplitudes, noise = batch_arrivals(network, gains)
+    return amplitudes, float(noise)
+
+
+def batch_arrivals(network: AnyNetwork, gains: Complex) -> tuple[Complex, Real]:
+    """Return each source's amplitude at the destination (..., K), and the noise power there (...).
+
+    They are √P_k Σ_m g_m a_m f_mk and Σ_m |g_m a_m|² + 1.
+    """
     forwarded = network.g * gains
-    noise = float(np.vdot(forwarded, forwarded).real) + 1
-    return forwarded @ network.F * np.sqrt(network.powers), noise
+    amplitudes = (forwarded[..., None, :] @ network.F)[..., 0, :] * np.sqrt(network.powers)
+    return amplitudes, np.vecdot(forwarded, forwarded).real + 1
 
 
 def sinr(network: Network, gains: Complex) -> float:
-    """S_1 / (Σ_{k>1} S_k + Σ_m |g_m a_m|² + 1), where S_k is the power arriving from source k."""
+    """Return the linear SINR at the destination, S_1 / (Σ_{k>1} S_k + Σ_m |g_m a_m|² + 1).
+
+    S_k is the power that arrives from source k.
+    """
     return float(sinr_of(*arrivals(network, gains)))
 
 
 def sinr_of(amplitudes: Complex, noise: Real | float) -> Real:
-    """The same from `arrivals`, or from a stack of them: (..., K) and (...)."""
+    """Return the linear SINR (...) from the amplitudes (..., K) and noise (...) that arrive."""
     powers = np.abs(amplitudes) ** 2
     ratio: Real = powers[..., 0] / (powers[..., 1:].sum(axis=-1) + noise)
     return ratio
 
 
 def sinr_db(network: Network, gains: Complex) -> float | None:
-    """None when nothing of the wanted source arrives."""
+    """Return the SINR in dB, or None when nothing of the wanted source arrives."""
     ratio = sinr(network, gains)
     return 10 * math.log10(ratio) if ratio > 0 else None

@@ -5,6 +5,7 @@ code gives figures for one column of an IEEE paper.
 """
 
 import contextlib
+import re
 from collections.abc import Iterator
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
@@ -43,7 +44,7 @@ _IEEE: dict[Any, Any] = {
 
 
 class Style(NamedTuple):
-    """The field names are matplotlib's: `axes.plot(x, y, **style._asdict())`."""
+    """How one curve looks, in matplotlib's words: `axes.plot(x, y, **style._asdict())`."""
 
     color: str
     marker: str
@@ -61,6 +62,8 @@ _BUILT_IN = {
     "best-single": Style("#CC79A7", "*", "-."),
     "equal-power": Style("#999933", "+", "--"),
     "random-subset": Style("#777777", "<", ":"),
+    "robust-max-sinr": Style("#661100", "H", "-."),
+    "one-bit": Style("#6699CC", "3", "-"),
 }
 _COLOURS = ("#882255", "#332288", "#44AA99", "#AA4499", "#117733")
 _MARKERS = ("P", ">", "h", "X", "p", "1", "2")
@@ -68,7 +71,7 @@ _LINES = ("-", "--", "-.", ":")
 
 
 def style_of(algorithm: str, position: int) -> Style:
-    """A built-in algorithm always looks the same. Any other goes by its position in the list."""
+    """Return a built-in algorithm's own look, or for any other the look of its list position."""
     return _BUILT_IN.get(algorithm) or Style(
         _COLOURS[position % len(_COLOURS)],
         _MARKERS[position % len(_MARKERS)],
@@ -86,7 +89,7 @@ def figure_style(name: str) -> Iterator[None]:
 
 
 def one_column() -> bool:
-    """Whether the `ieee` style is in force, so that a plot should stack its panels and legend."""
+    """Say whether the `ieee` style is in force, in which a plot should stack its panels."""
     return all(matplotlib.rcParams[key] == _IEEE[key] for key in ("font.family", "font.size"))
 
 
@@ -99,7 +102,7 @@ def new_figure(
     sharex: bool = False,
     sharey: bool = False,
 ) -> tuple[Figure, list[Axes]]:
-    """A figure and its axes, row by row. It needs no display, and pyplot never hears of it.
+    """Make a figure and its axes, row by row. It needs no display, and pyplot never hears of it.
 
     The `ieee` style scales the size that is asked for to the width of one column.
     """
@@ -115,15 +118,16 @@ def new_figure(
 
 
 def plain(text: str) -> str:
-    """A user's text, such that matplotlib draws it as it is."""
+    """Escape a user's text, so that matplotlib draws it as it is."""
     text = printable(text)
     # A legend leaves out any label that begins with an underscore.
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 def short_names(algorithms: list[str]) -> list[str]:
-    """The names without their files' folders, unless only the folders tell them apart."""
-    short = [PurePath(name).name for name in algorithms]
+    """Drop the folders from names such as `path/mine.py:gains`, unless that makes two alike."""
+    in_file = re.compile(r".+\.py:[\w.]+")
+    short = [PurePath(name).name if in_file.fullmatch(name) else name for name in algorithms]
     return short if len(set(short)) == len(short) else algorithms
 
 

@@ -8,7 +8,7 @@ from typing import get_args, get_type_hints
 import numpy as np
 
 from nodes.errors import InputError
-from testbed.beamforming import consensus, printed
+from testbed.beamforming import consensus, printed_consensus
 from testbed.beamforming.graph import Graph, neighbours
 from testbed.beamforming.mmse import Mmse
 from testbed.beamforming.model import Real
@@ -81,7 +81,9 @@ def _methods(study: Study) -> dict[tuple[str, str], Graph]:
         ("consensus", name): neighbours(setting, relays, tuple(range(relays)))
         for name, setting in settings.items()
     }
-    methods["consensus-printed", own_name] = printed.listening(methods["consensus", own_name], own)
+    methods["consensus-printed", own_name] = printed_consensus.listening(
+        methods["consensus", own_name], own
+    )
     return methods
 
 
@@ -102,7 +104,7 @@ def _trace(study: Study, mmse: Mmse, algorithm: str, graph: Graph) -> Real:
         weights = consensus.history(mmse, graph)
         sent = np.arange(len(weights))
     else:
-        steps = np.array(list(printed.iterate(mmse, graph, study.options.consensus)))
+        steps = np.array(list(printed_consensus.iterate(mmse, graph, study.options.consensus)))
         # Equation 14 is a real multiple of conj(g), like the direct solution.
         weights = (steps * np.exp(1j * np.angle(mmse.network.g))).real
         sent = np.arange(1, len(weights) + 1) * sum(map(len, graph))

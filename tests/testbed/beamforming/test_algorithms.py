@@ -128,7 +128,7 @@ def test_too_few_available_relays_fail_the_algorithm(drawn, name, selection, ava
         ([], 5, Options(), "No algorithm"),
         (["smsec-g"], 5, Options(), "Did you mean 'smmsec-g'"),
         (["consensus", "consensus"], 5, Options(), "twice"),
-        (["exhaustive"], 21, Options(), "covers 20 relays. Use smmsec-g, lmmsec-g or max-sinr"),
+        (["exhaustive"], 41, Options(), "up to 40 relays. Use smmsec-g, lmmsec-g or max-sinr"),
         (["exhaustive"], 128, Options(selection=Selection(fixed_relays=4)), "10,668,000 subsets"),
         (["smmsec-g"], 5, Options(selection=Selection(min_relays=6)), "min_relays is 6"),
         (["exhaustive"], 5, Options(selection=Selection(fixed_relays=6)), "fixed_relays is 6"),

@@ -82,7 +82,7 @@ def test_an_existing_folder_is_never_overwritten(cli, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (("relays", "--relays", "2,30"), "Use smmsec-g"),
+        (("relays", "--relays", "2,50"), "Use smmsec-g"),
         (("relays", "--min-relays", 3), "min_relays is 3"),
         (("snr", "--relays", "2,3"), "does not sweep --relays"),
         (("snr", "--snr-db", "5,5"), "twice"),

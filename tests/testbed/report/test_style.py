@@ -20,6 +20,7 @@ def test_any_name_reaches_the_legend_and_both_files(tmp_path):
 
 def test_folders_are_dropped_from_names_unless_they_are_needed():
     assert short_names(["max-sinr", "/a/mine.py:f"]) == ["max-sinr", "mine.py:f"]
+    assert short_names(["ZF w/ limits", "AF/MMSE"]) == ["ZF w/ limits", "AF/MMSE"]
     assert short_names(["/a/mine.py:f", "/b/mine.py:f"]) == ["/a/mine.py:f", "/b/mine.py:f"]
 
 

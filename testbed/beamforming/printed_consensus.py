@@ -1,4 +1,7 @@
-"""Equations 14 to 16 as the paper prints them. They do not converge, and are kept for study."""
+"""`consensus-printed`: equations 14 to 16 as the paper prints them.
+
+They do not converge to the MMSE weights, and are kept so that this can be studied.
+"""
 
 from collections.abc import Iterator
 
@@ -11,14 +14,14 @@ from testbed.beamforming.options import Consensus
 
 
 def listening(graph: Graph, settings: Consensus) -> Graph:
-    """Whom each relay hears. On the paper's ring, that is only the next one."""
+    """Return whom each relay hears. On the paper's ring, that is only the next one."""
     if settings.edges is None and settings.topology == "ring" and len(graph) > 1:
         return tuple(((relay + 1) % len(graph),) for relay in range(len(graph)))
     return graph
 
 
 def iterate(mmse: Mmse, heard: Graph, settings: Consensus) -> Iterator[Complex]:
-    """Each relay's own weight w_m (M,) after each iteration, whatever power that takes.
+    """Yield each relay's own weight w_m (..., M) after each iteration, whatever power that takes.
 
     Row m of every array is relay m's state. It starts from ones, as in the paper's tables.
     """
@@ -26,14 +29,18 @@ def iterate(mmse: Mmse, heard: Graph, settings: Consensus) -> Iterator[Complex]:
     laplacian = np.diag([float(len(others)) for others in heard])
     for relay, others in enumerate(heard):
         laplacian[relay, list(others)] = -1
-    sizes = np.ones((relays, relays))  # u_m: the magnitudes in relay m's copy of all the weights
-    multipliers = np.ones(relays)
+    # u_m: the magnitudes in relay m's copy of all the weights
+    sizes = np.ones((*g.shape, relays))
+    multipliers = np.ones(g.shape)
     tau = laplacian.diagonal()[:, None] * sizes  # only the sum over neighbours is ever used
+    # Views of each relay's entries about itself
+    own_tau, own_sizes = (np.einsum("...mm->...m", square) for square in (tau, sizes))
+    conjugate, poles = g.conj(), mmse.gain**2
     for _ in range(settings.iterations):
-        overspent = (sizes * sizes).sum(axis=1) - mmse.network.budget
+        overspent = (sizes * sizes).sum(axis=-1) - mmse.network.budget
         multipliers = np.abs(multipliers + settings.step_lambda * overspent)  # (15)
         tau += settings.step_tau * (laplacian @ sizes)  # (16)
-        weights = g.conj() / (multipliers + mmse.gain**2) * (mmse.target - tau.diagonal() / 2)
-        sizes = np.abs(tau / (2 * multipliers[:, None]))  # (14), for t ≠ m
-        np.fill_diagonal(sizes, np.abs(weights))  # (14), for t = m
+        weights = conjugate / (multipliers + poles) * (mmse.target - own_tau / 2)
+        np.abs(tau / (2 * multipliers[..., None]), out=sizes)  # (14), for t ≠ m
+        own_sizes[...] = np.abs(weights)  # (14), for t = m
         yield weights
