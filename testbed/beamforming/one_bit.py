@@ -20,7 +20,7 @@ from testbed.beamforming.model import AnyNetwork, Complex, Real
 
 # Offsets are uniform within ± the spread, in radians.
 _WIDEST_SPREAD = math.pi / 2
-_NARROWEST_SPREAD = 0.1
+_NARROWEST_SPREAD = 0.25
 # These factors on the spread balance when about a third of the trials succeed.
 _GROW, _SHRINK = 1.15, 0.93
 # Each failed trial lowers the best SINR on record by this much. Otherwise one lucky measurement, or
