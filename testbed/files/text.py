@@ -7,6 +7,7 @@ from pathlib import Path
 from nodes.errors import InputError
 
 MIB = 2**20
+MAX_TEXT_BYTES = 128 * MIB
 # Stands for a byte of a legacy code page. Which page it was, no file says.
 UNREADABLE = "\ufffd"
 
@@ -50,11 +51,12 @@ def file_size(path: Path, limit_bytes: int | None = None) -> int:
 
 
 def unreadable(path: Path, error: Exception) -> InputError:
+    """The error for a file that the system would not open or read."""
     cause = getattr(error, "strerror", None) or error
     return InputError(f"{path}: the file cannot be read ({cause}). Check its name and permissions.")
 
 
-def read_bytes(path: Path, limit_bytes: int, count: int = -1) -> bytes:
+def read_bytes(path: Path, limit_bytes: int | None, count: int = -1) -> bytes:
     """The first `count` bytes of a file, or all of them."""
     file_size(path, limit_bytes)
     try:
@@ -87,6 +89,7 @@ def decode(raw: bytes, place: object) -> str:
 
 
 def _encoding(raw: bytes) -> str:
+    """The encoding that the byte order mark or the pattern of zeros shows. Otherwise UTF-8."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding

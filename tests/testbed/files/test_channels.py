@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nodes.errors import InputError
-from testbed.files.channels import MAX_TEXT_BYTES, read_channels
+from testbed.files.channels import read_channels
+from testbed.files.text import MAX_TEXT_BYTES
 
 
 def channels(rounds=2, relays=3, sources=4):
@@ -173,8 +174,8 @@ def test_a_huge_text_file_is_refused_unread(tmp_path):
 @pytest.mark.parametrize(
     ("content", "suffix", "message"),
     [
-        (b"MATLAB 7.3 MAT-file".ljust(512, b"\0") + b"\x89HDF", "mat", r"v7\.3.*-v7"),
-        (packed("mat", H=F, g=G), "mat", "no array named F; the file holds 'H', 'g'"),
+        (b"MATLAB 7.3 MAT-file".ljust(512, b"\0") + b"\x89HDF", "mat", "cut short"),
+        (packed("mat", H=F, g=G), "mat", "no array named F; the file holds 'H' .*F=H, g=g"),
         (packed("mat", F="text", g=G), "mat", "F holds char"),
         (packed("mat", F=F, g=G)[:-20], "mat", "cut short"),
         (packed("npz", F=F, g=G)[:-20], "npz", "cut short"),
@@ -259,7 +260,7 @@ ONWARD = "0,relay1,destination,1,2\n"
         (HEAD + ONWARD, "source1 to relay1 in round 0 is missing"),
         (CSV + joined(table()[1:2]), "line 32: .*source1 to relay1 .* repeated from line 2"),
         (CSV[:-20], "line 31: .*cut short"),
-        (HEAD + "1,source1,relay1,1,2\n1,relay1,destination,1,2", "Number the rounds from 0"),
+        (HEAD + "2,source1,relay1,1,2\n2,relay1,destination,1,2", "from 0 or 1"),
         (HEAD + ONWARD + "999999,source16,relay128,1,2", "round 0 is missing"),
         (HEAD + "0,source1,relay1,nan,2\n", "line 2: re is 'nan'"),
         (HEAD + '0,source1,relay1,"1\n2",2\n' + ONWARD, "line 3: re is"),
@@ -268,7 +269,7 @@ ONWARD = "0,relay1,destination,1,2\n"
         (HEAD + '0,source1,relay1,"1,234",2\n' + ONWARD, "line 2: .*thousands"),
         (HEAD + '0,source1,relay1,"0,5",1.234\n' + ONWARD, "another decimal mark"),
         (HEAD + "0,source1,destination,1,2\n", "line 2: there is no link"),
-        (HEAD + "0,source0,relay1,1,2\n", "'source0' is not a node"),
+        (HEAD + "0,bench,relay1,1,2\n", "'bench' is not a node"),
         (HEAD + "0,source1,relay129,1,2\n", "limit of 128"),
         (HEAD + "0.5,source1,relay1,1,2\n", "whole number"),
         ("round,from,to,re\n", "line 1: the header has no column im"),

@@ -1,0 +1,118 @@
+"""Splits a table's text into rows of cells, however a spreadsheet or a script saved it."""
+
+import csv
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nodes.errors import InputError
+from testbed.files.channel_names import node_name
+from testbed.files.numbers import NumberReader, split_complex
+from testbed.files.text import quote
+
+SEPARATORS = ",;\t| "
+TITLE_LINES = 100  # a table starts within so many lines
+
+# The spaces inside a complex number, as in MATLAB's 2.1 + 0.4i and numpy's 1. -1.2j.
+_SPACED_SIGN = re.compile(r"(?<=[0-9.]) {0,9}([+-]) {0,9}(?=[0-9.,]{1,40}(?:e[+-]?\d+)?[ij])")
+
+
+class TableHeader(NamedTuple):
+    """The row that names a table's columns."""
+
+    line: int  # from 1
+    separator: str
+    headings: list[str]
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    """The cells of one line."""
+    line = _prepared(line[:100_000], separator)
+    return _cleaned(next(csv.reader([line], delimiter=separator, skipinitialspace=True), []))
+
+
+def rows_below(
+    path: Path, lines: list[str], header: TableHeader, needed: int
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row's line number and cells. A row with fewer than `needed` cells is refused.
+
+    Empty rows, comments and repeats of the header, as in files joined end to end, are left out.
+    """
+    width = max(needed, *(i + 1 for i, heading in enumerate(header.headings) if heading))
+    repeat = [heading.lower() for heading in header.headings]
+    body = (f"{_prepared(line, header.separator)}\n" for line in lines[header.line :])
+    reader = csv.reader(body, delimiter=header.separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            line, cells = header.line + reader.line_num, _cleaned(row)
+            if not any(cells) or cells[0].startswith(("#", "%")):
+                continue
+            if cells[0].lower() == repeat[0] and [cell.lower() for cell in cells] == repeat:
+                continue
+            if len(cells) < needed:
+                raise InputError(
+                    f"{path}, line {line}: the row has {len(cells)} of its {width} cells: "
+                    f"{quote(lines[line - 1])}. If the file was cut short, copy it again. "
+                    "Otherwise complete or remove the row."
+                )
+            # A bare decimal comma may have pushed digits into an empty last column of notes.
+            pushed = header.separator == "," and len(cells) > len(repeat) and width > needed
+            if any(cells[width:]) or pushed:
+                raise InputError(
+                    f"{path}, line {line}: the row has more cells than the header: "
+                    f"{quote(lines[line - 1])}. Use decimal points, or separate cells with "
+                    "semicolons."
+                )
+            yield line, cells
+    except csv.Error as error:
+        raise InputError(
+            f"{path}, line {header.line + reader.line_num}: this is not CSV ({error}). "
+            "Look for a quotation mark that is not closed."
+        ) from None
+
+
+def read_matrix(path: Path, lines: list[str], decimal: str | None) -> NDArray[np.complex128] | None:
+    """A table that holds only numbers, as (rows, columns). None if it is no such table."""
+    lines = [line.replace("[", " ").replace("]", " ").strip(" ").rstrip(";") for line in lines]
+    for above, content in enumerate(lines[:TITLE_LINES]):
+        if re.fullmatch(r"[0-9.e+-]+ \*", content):
+            raise InputError(
+                f"{path}, line {above + 1}: {quote(content)} is a factor from MATLAB's display. "
+                "Save the matrix with writematrix."
+            )
+        # Commas are tried last, since they may be decimal marks.
+        for separator in sorted(SEPARATORS, key=",".__eq__):
+            cells = split_line(content.rstrip(separator), separator)
+            count = sum(1 for cell in cells if split_complex(cell) and not cell.endswith(","))
+            # A row with one bad cell must be refused, and not passed over as a title.
+            if count < 2 or 2 * count <= len(cells) or content.startswith(("#", "%")):
+                continue
+            if any(map(node_name, cells)):
+                return None  # a table of links that lacks its header
+            # pandas numbers the columns in a first row, which starts empty above its own index.
+            first = 0 if cells[0] else 1
+            numbered = cells[first:] == [str(k) for k in range(len(cells) - first)]
+            header = TableHeader(above + numbered, separator, ["?"] * len(cells))
+            columns, numbers = range(first * numbered, len(cells)), NumberReader(path, decimal)
+            rows = [
+                [numbers.read(row[k], f"column {k + 1}", line) for k in columns]
+                for line, row in rows_below(path, lines, header, len(cells))
+            ]
+            numbers.check_marks(separator)
+            return np.array(rows, np.complex128) if rows else None
+        if re.match(r"[-+(]?[0-9.]+(?:[-+,;\t]|e[-+]?[0-9])[^A-Z]*[0-9][ij]\b", content):
+            return None  # complex numbers beside too many cells that are not
+    return None
+
+
+def _prepared(line: str, separator: str) -> str:
+    return _SPACED_SIGN.sub(r"\1", line) if separator == " " else line
+
+
+def _cleaned(cells: list[str]) -> list[str]:
+    # A leading apostrophe is how a spreadsheet marks a cell as text.
+    return [cell.strip().strip("\ufeff\u200b'\"").strip() for cell in cells]
