@@ -3,7 +3,7 @@
 import json
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -17,9 +17,14 @@ from testbed.runs.layout import APPLICATION_ID, FORMAT_VERSION, STORE_NAME, read
 from testbed.runs.locks import controller_is_alive
 from testbed.runs.records import Event, Round, Status
 from testbed.scenario.schema import Scenario
+from testbed.scenario.sweep import scenario_at
 
 _BATCH_ROUNDS = 200
 _LOST_CONTROLLER = "The controller stopped without closing the run."
+# Keys that the first release lacked, where it did not behave as their defaults do.
+_BEFORE_THE_KEY: dict[str, dict[str, object]] = {
+    "loop": {"predict": False, "algorithm_timeout_s": 86_400},
+}
 # What SQLite reports when it cannot make the side files of a write-ahead log.
 _CANNOT_WRITE = {
     sqlite3.SQLITE_CANTOPEN,
@@ -35,6 +40,8 @@ class Run:
 
     folder: Path
     scenario: Scenario
+    # Keys of the scenario that the run's release lacked, and that do not have today's defaults.
+    later_keys: tuple[str, ...] = ()
     status: Status
     cause: str | None
     run_id: str
@@ -53,9 +60,8 @@ class Run:
 
     @property
     def simulated(self) -> bool:
-        """Loopback, or a lab that was rehearsed with radios that say they are simulated."""
-        drivers = {info.driver for info in self.nodes.values()}
-        return not self.scenario.is_lab or "simulated" in drivers
+        """True for loopback, a replay, and a lab in which any radio was the simulator's."""
+        return is_simulated(self.scenario, self.nodes.values())
 
     def round(self, index: int) -> Round:
         """One committed round, by its index."""
@@ -71,6 +77,14 @@ class Run:
                 for record in records:
                     _check_sizes(record, self.scenario)
             yield from records
+
+
+def is_simulated(scenario: Scenario, radios: Iterable[RadioInfo]) -> bool:
+    """Whether a run's numbers come from the simulator, by what its radios said of themselves."""
+    # The simulator's SoapySDR module takes the name of the driver that it imitates.
+    return not scenario.is_lab or any(
+        radio.driver == "simulated" or radio.hardware.startswith("simulated") for radio in radios
+    )
 
 
 def open_run(folder: str | os.PathLike[str]) -> Run:
@@ -95,7 +109,8 @@ def _snapshot(folder: Path) -> Run:
     with _reading(folder) as db:
         (row,) = db.execute("SELECT * FROM run").fetchall()
         try:
-            scenario = _as_written(json.loads(row["scenario"]))
+            stored = json.loads(row["scenario"])
+            scenario = _as_written(stored)
         except msgspec.ValidationError as error:
             raise InputError(
                 f"{folder / STORE_NAME}: this release cannot read the stored scenario ({error}). "
@@ -106,6 +121,12 @@ def _snapshot(folder: Path) -> Run:
         return Run(
             folder=folder,
             scenario=scenario,
+            later_keys=tuple(
+                f"{table}.{name}"
+                for table, values in _BEFORE_THE_KEY.items()
+                for name in values
+                if name not in stored.get(table, {})
+            ),
             status=msgspec.convert(row["status"], Status),
             cause=row["cause"],
             run_id=row["run_id"],
@@ -122,11 +143,17 @@ def _snapshot(folder: Path) -> Run:
 
 def _as_written(stored: dict[str, Any]) -> Scenario:
     """A stored scenario. A key that its release lacked takes the value by which that one ran."""
-    loop = {"predict": False} | dict(stored).get("loop", {})
-    return msgspec.convert(stored | {"loop": loop}, Scenario)
+    stored = dict(stored)
+    for table, values in _BEFORE_THE_KEY.items():
+        stored[table] = values | stored.get(table, {})
+    powers = "measured" if stored.get("nodes") else "stated"
+    stored["network"] = {"source_powers": powers} | stored.get("network", {})
+    return msgspec.convert(stored, Scenario)
 
 
 def _check_sizes(record: Round, scenario: Scenario) -> None:
+    if "network.sources" in record.point:
+        scenario = scenario_at(scenario, record.point)
     relays = len(scenario.names("relay"))
     sizes = [len(estimate.g) for estimate in (*record.soundings, record.recheck) if estimate]
     sizes += [len(measurement.gains) for measurement in record.measurements]

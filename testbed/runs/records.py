@@ -11,7 +11,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from testbed.runs.evidence import BurstEvidence, NodeEvidence, SoundingEvidence
-from testbed.scenario.plan import Point as Point
+from testbed.scenario.sweep import Point as Point
 
 Complex = NDArray[np.complex128]
 Real = NDArray[np.float64]

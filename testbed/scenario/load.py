@@ -1,8 +1,10 @@
 """From what a user wrote to a resolved scenario: every default filled in, every rule checked."""
 
-import math
+import functools
+import operator
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +13,16 @@ import msgspec
 from nodes.errors import InputError
 from testbed.beamforming import algorithms, plugins
 from testbed.files.channels import read_channels
-from testbed.files.text import quote
-from testbed.scenario import plan
 from testbed.scenario.lab import resolve_lab
-from testbed.scenario.schema import LOOPBACK_CARRIER_HZ, Scenario
-from testbed.scenario.toml_text import BadKey, Key, line_of, read_toml
-from testbed.scenario.validation import choose, tidy
-from testbed.sizes import MAX_ROUNDS
+from testbed.scenario.rules import check_points
+from testbed.scenario.schema import FILE_KEYS, LOOPBACK_CARRIER_HZ, Scenario
+from testbed.scenario.sweep import put
+from testbed.scenario.sweep_rules import check_sweep, check_sweepable, place
+from testbed.scenario.toml_text import BadKey, Key, dotted, line_of, read_toml
+from testbed.scenario.validation import check_unique, choose, tidy
 
 _DEFAULT = Scenario()
 _TABLES = ("network", "radio", "loop", "control", "sim", "sweep")
-_LOOPBACK_SWEEPS = ("snr_db", "inr_db", "total_power_dbw")
-_LAB_SWEEPS = ("source_level_dbfs", "interferer_level_dbfs")
 
 
 def load_scenario(
@@ -35,7 +35,7 @@ def load_scenario(
     data, content = read_toml(path)
     overrides = _overrides(rounds, seed)
     try:
-        return _resolve(tidy(data) | overrides, path.parent)
+        return _resolve(tidy(data), overrides, path.parent)
     except BadKey as error:
         line = None if error.key and error.key[0] in overrides else line_of(content, error.key)
         raise InputError(f"{path}{f', line {line}' if line else ''}: {error}") from None
@@ -52,7 +52,7 @@ def scenario_from_dict(
 ) -> Scenario:
     """The same for nested dictionaries, whose paths are relative to `folder`."""
     try:
-        return _resolve(tidy(data) | _overrides(rounds, seed), Path(folder))
+        return _resolve(tidy(data), _overrides(rounds, seed), Path(folder))
     except BadKey as error:
         raise InputError(str(error)) from None
 
@@ -64,30 +64,74 @@ def _overrides(rounds: int | None, seed: int | None) -> dict[str, Any]:
         raise InputError(f"The option {error}") from None
 
 
-def _resolve(data: dict[str, Any], folder: Path) -> Scenario:
+def _resolve(data: dict[str, Any], overrides: dict[str, Any], folder: Path) -> Scenario:
     """`data` holds only the keys that were given, which is how a default differs from a choice."""
+    data |= overrides
     for table in _TABLES:
         data.setdefault(table, {})
-    if data.get("nodes"):
+    swept = data["sweep"].setdefault("keys", {})
+    for key, values in swept.items():
+        check_sweepable(key, bool(data.get("nodes")))
+        if overrides.get(key, values[0]) != values[0]:
+            raise BadKey(place(key), f"is swept, so --{key} cannot replace it. Remove one.")
+        # Outside a point, a swept key has its first value, and the network its largest size.
+        if key != "network.relays":
+            put(data, key, max(values) if key == "network.sources" else deepcopy(values[0]))
+    for key, values in swept.items():
+        if not isinstance(values[0], int | float):
+            swept[key] = [_resolve_swept(data, key, n, folder) for n in range(len(values))]
+    scenario = _fill_in(data, folder)
+    check_sweep(scenario)
+    check_points(scenario)
+    return scenario
+
+
+def _resolve_swept(data: dict[str, Any], key: str, number: int, folder: Path) -> object:
+    """One value of a swept key, with any path or node's name in it resolved."""
+    one = deepcopy(data | {"sweep": {}})
+    one["sweep"] = {"relays": _swept_relays(data)}
+    put(one, key, deepcopy(data["sweep"]["keys"][key][number]))
+    try:
+        resolved = _fill_in(one, folder)
+    except BadKey as error:
+        if dotted(error.key).startswith(key):
+            raise BadKey((*place(key), number), error.problem) from None
+        raise
+    if key == "sim.channels":
+        # Stating what the first file sets refuses a later one that is shorter, or of another size.
+        data["network"] |= {"relays": resolved.network.relays, "sources": resolved.network.sources}
+        data["rounds"] = resolved.rounds
+    return functools.reduce(operator.getitem, key.split("."), one)
+
+
+def _swept_relays(data: dict[str, Any]) -> list[int]:
+    sweep = data["sweep"]
+    return [*sweep.get("relays", ()), *sweep.get("keys", {}).get("network.relays", ())]
+
+
+def _fill_in(data: dict[str, Any], folder: Path) -> Scenario:
+    """Set the defaults that depend on other keys, and resolve paths and names, in place."""
+    is_lab = bool(data.get("nodes"))
+    if is_lab:
         _fix_sizes(data, resolve_lab(data), "the list of nodes")
     else:
         data["radio"].setdefault("carrier_hz", LOOPBACK_CARRIER_HZ)
+    data["network"].setdefault("source_powers", "measured" if is_lab else "stated")
     data["control"]["keys"] = _absolute(data["control"].get("keys", _DEFAULT.control.keys), folder)
+    for key in FILE_KEYS:
+        table, name = key.split(".")
+        if name in data[table]:
+            if not data[table][name].strip():
+                raise BadKey(key, "is empty. Name a file, or remove the key.")
+            data[table][name] = _absolute(data[table][name], folder)
     if "channels" in data["sim"]:
-        _resolve_channels(data, folder)
-    data["network"].setdefault(
-        "relays", max([_DEFAULT.network.relays, *data["sweep"].get("relays", ())])
-    )
+        _resolve_channels(data)
+    elif "channel_layout" in data["sim"]:
+        raise BadKey("sim.channel_layout", "describes sim.channels. Set that, or remove this key.")
+    data["network"].setdefault("relays", max([_DEFAULT.network.relays, *_swept_relays(data)]))
     _resolve_algorithms(data, folder)
     _resolve_node_names(data, msgspec.convert(data, Scenario))
-    scenario = msgspec.convert(data, Scenario)
-    _check_sweep(scenario)
-    _check_relay_limits(scenario)
-    _check_positions(scenario)
-    _check_pipeline_delays(scenario)
-    algorithms.check(scenario.algorithms, scenario.network.relays, scenario.options)
-    plan.check_timing(scenario)
-    return scenario
+    return msgspec.convert(data, Scenario)
 
 
 def _absolute(name: str, folder: Path) -> str:
@@ -106,12 +150,11 @@ def _fix_sizes(data: dict[str, Any], sizes: dict[str, int], origin: str) -> None
             )
 
 
-def _resolve_channels(data: dict[str, Any], folder: Path) -> None:
-    if not data["sim"]["channels"].strip():
-        raise BadKey("sim.channels", "is empty. Name a file, or remove the key to draw channels.")
-    path = data["sim"]["channels"] = _absolute(data["sim"]["channels"], folder)
+def _resolve_channels(data: dict[str, Any]) -> None:
+    """Take the network's size from the file of channels, whose rows also limit the rounds."""
+    path = data["sim"]["channels"]
     try:
-        rows, relays, sources = read_channels(path)[0].shape
+        rows, relays, sources = read_channels(path, data["sim"].get("channel_layout"))[0].shape
     except InputError as error:
         raise BadKey("sim.channels", f"cannot be used. {error}") from None
     network = data["network"]
@@ -122,7 +165,9 @@ def _resolve_channels(data: dict[str, Any], folder: Path) -> None:
             f"{network['sources']}. Use a file of the lab's size.",
         )
     _fix_sizes(data, {"relays": relays, "sources": sources}, path)
-    if rows > 1 and data.setdefault("rounds", min(_DEFAULT.rounds, rows)) > rows:
+    # With an interval, the rows are a time series and not one for each round.
+    by_round = rows > 1 and "channel_interval_s" not in data["sim"]
+    if by_round and data.setdefault("rounds", min(_DEFAULT.rounds, rows)) > rows:
         raise BadKey(
             "rounds",
             f"is {data['rounds']}, but {path} holds only {rows} rounds. Ask for at most {rows}.",
@@ -130,22 +175,23 @@ def _resolve_channels(data: dict[str, Any], folder: Path) -> None:
 
 
 def _resolve_algorithms(data: dict[str, Any], folder: Path) -> None:
+    """Spell the built-in algorithms' names, and find the files of users' own. None is run."""
     names = [name.strip() for name in data.get("algorithms", _DEFAULT.algorithms)]
     if not names:
         raise BadKey("algorithms", "is empty. Name at least one, or remove the key.")
     places = {name: name for name in names} | data.get("algorithm_files", {})
-    files = {name: file for name, place in places.items() if (file := _file_of(place, folder))}
+    files = {name: file for name, text in places.items() if (file := _file_of(text, folder))}
     data["algorithm_files"] = files
     data["algorithms"] = [
         name if ":" in name or name in files else _known_algorithm(name, ("algorithms", index))
         for index, name in enumerate(names)
     ]
-    _check_unique(data["algorithms"], ("algorithms",))
+    check_unique(data["algorithms"], ("algorithms",))
 
 
-def _file_of(place: str, folder: Path) -> str | None:
+def _file_of(reference: str, folder: Path) -> str | None:
     """`/path/file.py:function`, unless the algorithm is built in or installed."""
-    module, colon, function = place.rpartition(":")
+    module, colon, function = reference.rpartition(":")
     if module.endswith(".py"):
         return f"{_absolute(module, folder)}:{function}"
     beside = _absolute(f"{module.replace('.', '/')}.py", folder)
@@ -159,110 +205,18 @@ def _known_algorithm(name: str, key: Key) -> str:
 
 
 def _resolve_node_names(data: dict[str, Any], scenario: Scenario) -> None:
+    """Spell each reference to a node as the node's own name, or refuse it."""
     everyone = [node.name for node in scenario.roster]
     for index, fault in enumerate(data["sim"].get("faults", ())):
         fault["node"] = choose(fault["node"], everyone, ("sim", "faults", index, "node"))
-    given = data["sim"].get("soapy_args", {})
-    names = [choose(name, everyone, ("sim", "soapy_args")) for name in given]
-    _check_unique(names, ("sim", "soapy_args"))
-    data["sim"]["soapy_args"] = dict(zip(names, given.values(), strict=True))
+    for table in ("soapy_args", "nodes"):
+        if given := data["sim"].get(table):
+            names = [choose(name, everyone, ("sim", table)) for name in given]
+            check_unique(names, ("sim", table))
+            data["sim"][table] = dict(zip(names, given.values(), strict=True))
     for index, members in enumerate(data["sweep"].get("relay_sets", ())):
         key = ("sweep", "relay_sets", index)
         if not members:
             raise BadKey(key, "is empty. Name at least one relay.")
         members[:] = [choose(m, scenario.names("relay"), (*key, n)) for n, m in enumerate(members)]
-        _check_unique(members, key)
-
-
-def _check_unique(values: Sequence[object], key: Key) -> None:
-    seen = set()
-    for value in values:
-        if value in seen:
-            raise BadKey(key, f"has {quote(value)} twice. Remove one.")
-        seen.add(value)
-
-
-def _check_sweep(scenario: Scenario) -> None:
-    sweep = scenario.sweep
-    lists = {name: values for name, values in msgspec.structs.asdict(sweep).items() if values}
-    for name, values in lists.items():
-        if scenario.is_lab and name in _LOOPBACK_SWEEPS:
-            raise BadKey(
-                ("sweep", name),
-                "cannot be swept in a lab, where it is measured and not set. "
-                "Sweep source_level_dbfs or interferer_level_dbfs instead.",
-            )
-        if not scenario.is_lab and name in _LAB_SWEEPS:
-            raise BadKey(("sweep", name), "is for a lab. On loopback, sweep snr_db or inr_db.")
-        if name == "relay_sets":
-            values = ["+".join(sorted(members)) for members in values]
-        _check_unique(values, ("sweep", name))
-    if sweep.relays and sweep.relay_sets:
-        raise BadKey("sweep.relay_sets", "and sweep.relays both choose the relays. Remove one.")
-    if max(sweep.relays, default=0) > scenario.network.relays:
-        raise BadKey(
-            "sweep.relays",
-            f"goes up to {max(sweep.relays)}, but the network has {scenario.network.relays} "
-            "relays. Shorten the sweep, or add relays.",
-        )
-    fewest = min([*sweep.relays, *map(len, sweep.relay_sets)], default=None)
-    for name in ("min_relays", "fixed_relays"):
-        if fewest is not None and (needed := getattr(scenario.selection, name) or 0) > fewest:
-            raise BadKey(
-                ("selection", name),
-                f"is {needed}, but only {fewest} take part at one point of the sweep. "
-                "Lower it, or drop that point.",
-            )
-    points = math.prod(map(len, lists.values()))
-    if scenario.rounds * points > MAX_ROUNDS:
-        raise BadKey(
-            "rounds",
-            f"is {scenario.rounds} at each of {points} sweep points, and the limit is "
-            f"{MAX_ROUNDS} rounds in all. Use fewer rounds or fewer points.",
-        )
-
-
-def _check_relay_limits(scenario: Scenario) -> None:
-    limits, relays = scenario.network.relay_power_dbw, scenario.network.relays
-    if isinstance(limits, tuple) and len(limits) != relays:
-        raise BadKey(
-            "network.relay_power_dbw",
-            f"has {len(limits)} entries for {relays} relays. Give one for each, or one number.",
-        )
-
-
-def _check_positions(scenario: Scenario) -> None:
-    table, network = scenario.propagation, scenario.network
-    sources, relays, end = table.source_positions, table.relay_positions, table.destination_position
-    given = {"source_positions": sources, "relay_positions": relays, "destination_position": end}
-    if sources is None or relays is None or end is None:
-        if any(value is not None for value in given.values()):
-            missing = next(name for name, value in given.items() if value is None)
-            raise BadKey(
-                ("propagation", missing), "is missing. Give positions for all nodes, or for none."
-            )
-        return
-    for role, positions, count in (
-        ("source", sources, network.sources),
-        ("relay", relays, network.relays),
-    ):
-        if len(positions) != count:
-            raise BadKey(
-                ("propagation", f"{role}_positions"),
-                f"has {len(positions)} entries for {count} {role}s. Give one [x, y] for each, "
-                f"or set network.{role}s.",
-            )
-    names = (*scenario.names("source"), *scenario.names("destination"))
-    for index, relay in enumerate(relays):
-        for name, position in zip(names, (*sources, end), strict=True):
-            if math.dist(relay, position) < 1e-6:
-                raise BadKey(
-                    ("propagation", "relay_positions", index),
-                    f"is also the position of {name}, so their link has no length. Move one.",
-                )
-
-
-def _check_pipeline_delays(scenario: Scenario) -> None:
-    low, high = scenario.sim.min_pipeline_delay_s, scenario.sim.max_pipeline_delay_s
-    if low is not None and high is not None and low > high:
-        raise BadKey("sim.min_pipeline_delay_s", "is above sim.max_pipeline_delay_s. Swap them.")
+        check_unique(members, key)

@@ -1,15 +1,15 @@
 """The rounds that a scenario asks for, and what the controller is told about each."""
 
-import itertools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
-
-import msgspec
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 from nodes.radio import Role
 from testbed.beamforming.model import Real, from_db, relay_limits, source_powers
 from testbed.beamforming.options import Consensus, Selection
 from testbed.scenario.schema import ControlTable, LoopTable, Node, RadioTable, Scenario
+from testbed.scenario.sweep import Point as Point
+from testbed.scenario.sweep import planned_relays as planned_relays
+from testbed.scenario.sweep import scenario_at, sweep_points
 from testbed.scenario.timing import MARGIN as MARGIN
 from testbed.scenario.timing import SLOT_GUARD as SLOT_GUARD
 from testbed.scenario.timing import SURVEY_SYMBOLS as SURVEY_SYMBOLS
@@ -17,9 +17,6 @@ from testbed.scenario.timing import check_timing as check_timing
 from testbed.scenario.timing import frame_samples as frame_samples
 from testbed.scenario.timing import slot_pitch as slot_pitch
 from testbed.scenario.timing import slot_symbols as slot_symbols
-
-# A swept scenario key and its value at one point. `relay_sets` gives the names, joined by "+".
-Point = dict[str, bool | int | float | str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,70 +34,71 @@ class Setup:
     radio: RadioTable
     loop: LoopTable
     control: ControlTable
+    # The samples of `loop.waveform` as complex64, unscaled. A run reads them from its own copy.
+    waveform: bytes = field(default=b"", repr=False)
 
     def names(self, role: Role) -> tuple[str, ...]:
         return tuple(node.name for node in self.roster if node.role == role)
 
 
 def setup_of(scenario: Scenario) -> Setup:
-    return Setup(**{field.name: getattr(scenario, field.name) for field in fields(Setup)})
+    """Take from a scenario what the controller may know."""
+    return Setup(
+        is_lab=scenario.is_lab,
+        roster=scenario.roster,
+        algorithms=scenario.algorithms,
+        selection=scenario.selection,
+        consensus=scenario.consensus,
+        radio=scenario.radio,
+        loop=scenario.loop,
+        control=scenario.control,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class RoundPlan:
     """All that the controller is told about one round."""
 
-    setup: Setup
+    setup: Setup  # as it is at this point of the sweep
     index: int
     draw: int  # which channels a simulation uses: the round's number within its point
     point: Point
-    powers: Real | None  # (K,). None in a lab, where they are measured
+    powers: Real | None  # (K,). None when the controller is to measure them
     budget: float
     limits: Real | None
     relays: tuple[int, ...]  # those that take part
     levels_dbfs: tuple[float, ...]  # of each source
 
 
-def sweep_points(scenario: Scenario) -> list[Point]:
-    axes = {key: values for key, values in msgspec.structs.asdict(scenario.sweep).items() if values}
-    if "relay_sets" in axes:
-        axes["relay_sets"] = ["+".join(names) for names in axes["relay_sets"]]
-    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-
-
 def total_rounds(scenario: Scenario) -> int:
+    """The number of rounds at all the points of the sweep together."""
     return scenario.rounds * len(sweep_points(scenario))
 
 
-def planned_relays(point: Point, names: Sequence[str]) -> tuple[int, ...]:
-    """The positions of the relays that should take part at a sweep's point."""
-    if "relay_sets" in point:
-        chosen = str(point["relay_sets"]).split("+")
-        return tuple(m for m, name in enumerate(names) if name in chosen)
-    return tuple(range(int(point.get("relays", len(names)))))
+def stated_powers(scenario: Scenario) -> Real:
+    """The sources' linear powers (K,), from the scenario's SNR and INR."""
+    network = scenario.network
+    return source_powers(network.snr_db, network.inr_db, len(scenario.names("source")))
 
 
 def plan_rounds(scenario: Scenario) -> Iterator[RoundPlan]:
-    relays, sources = scenario.names("relay"), len(scenario.names("source"))
-    network, level_dbfs = scenario.network, scenario.radio.source_level_dbfs
-    limits = relay_limits(network.relay_power_dbw, len(relays))
+    """Every round of the run in order: all rounds of one sweep point, then those of the next."""
     for number, point in enumerate(sweep_points(scenario)):
-        taking_part = planned_relays(point, relays)
-        snr_db = float(point.get("snr_db", network.snr_db))
-        inr_db = float(point.get("inr_db", network.inr_db))
-        wanted_dbfs = float(point.get("source_level_dbfs", level_dbfs))
-        others_dbfs = float(point.get("interferer_level_dbfs", level_dbfs))
+        here = scenario_at(scenario, point)
+        setup, network, relays = setup_of(here), here.network, here.names("relay")
+        wanted_dbfs = float(point.get("source_level_dbfs", here.radio.source_level_dbfs))
+        others_dbfs = float(point.get("interferer_level_dbfs", here.radio.source_level_dbfs))
         for draw in range(scenario.rounds):
             yield RoundPlan(
-                setup=setup_of(scenario),
+                setup=setup,
                 index=number * scenario.rounds + draw,
                 draw=draw,
                 point=point,
-                powers=None if scenario.is_lab else source_powers(snr_db, inr_db, sources),
-                budget=from_db(float(point.get("total_power_dbw", network.total_power_dbw))),
-                limits=limits,
-                relays=taking_part,
-                levels_dbfs=(wanted_dbfs, *[others_dbfs] * (sources - 1)),
+                powers=None if here.measures_powers else stated_powers(here),
+                budget=from_db(network.total_power_dbw),
+                limits=relay_limits(network.relay_power_dbw, len(relays)),
+                relays=planned_relays(point, relays),
+                levels_dbfs=(wanted_dbfs, *[others_dbfs] * (len(here.names("source")) - 1)),
             )
 
 

@@ -1,6 +1,6 @@
 """Every key of a scenario, with its default and its range. docs/scenario.md explains them."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
@@ -11,6 +11,8 @@ from testbed.scenario.table import PowerDb, ScenarioTable
 from testbed.sizes import MAX_RELAYS, MAX_ROUNDS, MAX_SOURCES
 
 LOOPBACK_CARRIER_HZ = 915e6
+# The keys that name a file of data. A run keeps its own copy of each.
+FILE_KEYS = ("sim.channels", "sim.impulse_responses", "loop.waveform")
 
 Relays = Annotated[int, Meta(ge=1, le=MAX_RELAYS)]
 LevelDbfs = Annotated[float, Meta(ge=-70, le=0)]
@@ -21,6 +23,8 @@ Position = tuple[Coordinate, Coordinate]
 
 
 class NetworkTable(ScenarioTable, frozen=True, kw_only=True):
+    """The network's size and its powers, relative to a receiver's noise."""
+
     relays: Relays = 5
     sources: Annotated[int, Meta(ge=1, le=MAX_SOURCES)] = 3
     snr_db: PowerDb = 10.0
@@ -28,6 +32,9 @@ class NetworkTable(ScenarioTable, frozen=True, kw_only=True):
     total_power_dbw: PowerDb = 1.0
     # One limit for every relay, or one for each.
     relay_power_dbw: PowerDb | tuple[PowerDb, ...] | None = None
+    # What the algorithms take each source's power P_k to be: the SNR or INR above, or its mean at
+    # the relays. Left out, it is "stated" on loopback and "measured" in a lab.
+    source_powers: Literal["stated", "measured"] | None = None
 
 
 class PropagationTable(ScenarioTable, frozen=True, kw_only=True):
@@ -42,6 +49,8 @@ class PropagationTable(ScenarioTable, frozen=True, kw_only=True):
 
 
 class RadioTable(ScenarioTable, frozen=True, kw_only=True):
+    """What all radios share: the carrier, the sample rate and the digital levels."""
+
     # A lab must state it. Loopback resolves it to LOOPBACK_CARRIER_HZ.
     carrier_hz: Annotated[float, Meta(ge=1e6, le=1e11)] | None = None
     sample_rate_hz: Annotated[float, Meta(ge=1e5, le=2e7)] = 1e6
@@ -52,6 +61,8 @@ class RadioTable(ScenarioTable, frozen=True, kw_only=True):
 
 
 class LoopTable(ScenarioTable, frozen=True, kw_only=True):
+    """The timing, the signals and the corrections of one round."""
+
     forward_delay_s: Annotated[float, Meta(ge=0.002, le=1)] = 0.020
     # From the controller's decision to the first sample of a burst.
     lead_s: Annotated[float, Meta(ge=0.002, le=2)] = 0.010
@@ -74,6 +85,10 @@ class LoopTable(ScenarioTable, frozen=True, kw_only=True):
     # How often a measurement is tried again after a fault, such as a late burst.
     max_repeats: Annotated[int, Meta(ge=0, le=20)] = 4
     modulation: Literal["bpsk", "qpsk", "16qam", "64qam"] = "qpsk"
+    # A recording whose samples the wanted source sends, in place of modulated symbols.
+    waveform: Text | None = None
+    # How long a user's algorithm may take over one call, before it is stopped.
+    algorithm_timeout_s: Annotated[float, Meta(ge=0.01, le=86_400)] = 10.0
     cancel_leakage: bool = False
     # Switch these off only to see what each is worth.
     fixed_delay: bool = True
@@ -82,6 +97,8 @@ class LoopTable(ScenarioTable, frozen=True, kw_only=True):
 
 
 class ControlTable(ScenarioTable, frozen=True, kw_only=True):
+    """The control network between the controller and the agents."""
+
     # Where a lab's controller listens, and its folder of keys. Loopback makes its own of both.
     address: Text = "tcp://127.0.0.1:5750"
     keys: Text = "keys"
@@ -104,6 +121,8 @@ class SweepTable(ScenarioTable, frozen=True, kw_only=True):
     interferer_level_dbfs: tuple[LevelDbfs, ...] = ()
     # Each entry names the relays that take part.
     relay_sets: tuple[tuple[Text, ...], ...] = ()
+    # Any other key by its full name, such as "loop.steps". The loader gathers them here.
+    keys: dict[Text, tuple[Any, ...]] = {}
 
 
 class Node(ScenarioTable, frozen=True, kw_only=True):
@@ -126,6 +145,8 @@ class Node(ScenarioTable, frozen=True, kw_only=True):
 
 
 class Scenario(ScenarioTable, frozen=True, kw_only=True):
+    """One experiment. `load_scenario` returns it with every default filled in."""
+
     name: Text = ""
     notes: Annotated[str, Meta(max_length=20_000)] = ""
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 1
@@ -148,6 +169,12 @@ class Scenario(ScenarioTable, frozen=True, kw_only=True):
     @property
     def is_lab(self) -> bool:
         return bool(self.nodes)
+
+    @property
+    def measures_powers(self) -> bool:
+        """Whether the sources' powers are measured at the relays, and not taken as stated."""
+        chosen = self.network.source_powers
+        return self.is_lab if chosen is None else chosen == "measured"
 
     @property
     def options(self) -> Options:

@@ -10,6 +10,8 @@ from testbed.files import text
 
 MAX_SCENARIO_BYTES = text.MIB
 
+LISTS_OF_TABLES = ("nodes", "sim.faults")
+
 # Table and key names, with the position in any list on the way.
 Key = tuple[str | int, ...]
 
@@ -34,10 +36,12 @@ class BadKey(Exception):
 
     def __init__(self, key: Key | str, problem: str) -> None:
         self.key: Key = tuple(key.split(".")) if isinstance(key, str) else key
+        self.problem = problem
         super().__init__(f"{dotted(self.key)} {problem}")
 
 
 def dotted(key: Key) -> str:
+    """A key as messages name it, such as `nodes[2].name`."""
     shown = ""
     for part in key:
         if isinstance(part, int):
@@ -68,7 +72,9 @@ def _syntax_error(path: Path, content: str, message: str) -> InputError:
     found = re.search(r"\(at line (\d+)", message)
     number = min(int(found[1]), len(lines)) if found else len(lines)
     line = lines[number - 1].strip()
-    if re.search("overwrite|twice", message):
+    if re.search("overwrite|twice", message) and (name := _list_of_tables(line)):
+        hint = f"Write [[{name}]], with two brackets on each side, above every entry."
+    elif re.search("overwrite|twice", message):
         hint = "Give each key and each [table] once."
     else:
         hint = next(
@@ -77,6 +83,13 @@ def _syntax_error(path: Path, content: str, message: str) -> InputError:
         )
     cause = message.partition(" (at ")[0]
     return InputError(f"{path}, line {number}: {text.quote(line)} is not TOML: {cause}. {hint}")
+
+
+def _list_of_tables(line: str) -> str | None:
+    """The name of the list of tables whose header this line is, with one bracket or two."""
+    header = _TABLE.fullmatch(line[:500])
+    name = dotted(_parts(header[2])) if header else None
+    return name if name in LISTS_OF_TABLES else None
 
 
 def line_of(content: str, key: Key) -> int | None:

@@ -6,7 +6,7 @@ msgspec would refuse the same values, but it knows no letter cases, near misses 
 import difflib
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from numbers import Integral, Real
 from typing import Any
@@ -15,8 +15,8 @@ import numpy as np
 from msgspec import inspect
 
 from testbed.files.text import UNREADABLE, quote
-from testbed.scenario.schema import Scenario
-from testbed.scenario.toml_text import BadKey, Key, dotted
+from testbed.scenario.schema import Scenario, SweepTable
+from testbed.scenario.toml_text import LISTS_OF_TABLES, BadKey, Key, dotted
 
 _MAX_ENTRIES = 10_000
 # For each ending of a key: its unit, and those that people mean instead, likeliest first.
@@ -38,6 +38,7 @@ def all_keys() -> list[Key]:
 
 
 def nearest(word: str, choices: Iterable[str]) -> str | None:
+    """The choice that a misspelt word most likely means, if any is close."""
     by_lower = {choice.lower(): choice for choice in choices}
     word = word.lower()[:100]
     # `carrier` and `carrier_mhz` are far from `carrier_hz` in letters, but not in meaning.
@@ -60,6 +61,15 @@ def choose(value: object, choices: Iterable[str], key: Key) -> str:
     raise BadKey(key, f"is {quote(value)}, but must be one of: {listed}.{hint}")
 
 
+def check_unique(values: Sequence[object], key: Key) -> None:
+    """Refuse a list that has a value twice."""
+    seen = set()
+    for value in values:
+        if value in seen:
+            raise BadKey(key, f"has {quote(value)} twice. Remove one.")
+        seen.add(value)
+
+
 @cache
 def _schema() -> inspect.Type:
     return inspect.type_info(Scenario)
@@ -75,6 +85,7 @@ def _keys(kind: inspect.Type, key: Key) -> Iterator[Key]:
 
 
 def _value(value: object, kind: inspect.Type, key: Key) -> Any:
+    """Check the value of `key` against its type in the schema, and return it in that type."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     match kind:
@@ -83,6 +94,8 @@ def _value(value: object, kind: inspect.Type, key: Key) -> Any:
             lists = [k for k in kinds if isinstance(k, inspect.VarTupleType)]
             is_list = isinstance(value, list | tuple | range)
             return _value(value, (lists if is_list and lists else kinds)[0], key)
+        case inspect.StructType() if kind.cls is SweepTable:
+            return _sweep(value, kind, key)
         case inspect.StructType():
             return _table(value, kind, key)
         case inspect.DictType():
@@ -133,7 +146,72 @@ def _table(value: object, kind: inspect.StructType, key: Key) -> dict[str, Any]:
     return table
 
 
+def _sweep(value: object, kind: inspect.StructType, key: Key) -> dict[str, Any]:
+    """The [sweep] table, with the keys that go by their full names gathered under `keys`."""
+    own = {field.name for field in kind.fields}
+    short, full = {}, []
+    for spelling, item in _mapping(value, key).items():
+        name = spelling.strip().lower()
+        if name == "keys":
+            full += _mapping({} if item is None else item, (*key, name)).items()
+        elif name in own:
+            short[spelling] = item
+        else:
+            full.append((spelling, item))
+    swept: dict[str, list[Any]] = {}
+    for name, values in (axis for pair in full for axis in _axes(*pair, _schema(), key)):
+        if name in swept:
+            raise BadKey((*key, *name.split(".")), "is given twice. Remove one.")
+        if values:
+            swept[name] = values
+    return _table(short, kind, key) | {"keys": swept}
+
+
+def _axes(
+    spelling: str, value: object, kind: inspect.Type, key: Key
+) -> Iterator[tuple[str, list[Any]]]:
+    """The full names and the checked values that one entry of [sweep] holds.
+
+    TOML makes nested tables of `loop.steps`, and one name of the quoted `"loop.steps"`.
+    """
+    for part in spelling.split("."):
+        if isinstance(kind, inspect.DictType):
+            # Only loopback's nodes can be named here, and their names are in lower case.
+            kind, key = kind.value_type, (*key, part.strip().lower())
+            continue
+        fields = {field.name: field.type for field in getattr(kind, "fields", ())}
+        name = part.strip().lower()
+        if name not in fields:
+            raise BadKey((*key, part), f"is not a key. {_meant_in_sweep(name, key)}")
+        kind, key = fields[name], (*key, name)
+        if name in ("nodes", "sweep") and len(key) == 2:
+            # Nothing inside these can be swept, and the rules of a sweep will say why.
+            yield name, [None]
+            return
+    if isinstance(kind, inspect.StructType | inspect.DictType):
+        if not isinstance(value, Mapping):
+            raise BadKey(key, f"is a table. Sweep one of its keys, as {dotted(key[1:])}.KEY.")
+        for inner, item in value.items():
+            yield from _axes(str(inner), item, kind, key)
+    elif value is not None:
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        listed = value if isinstance(value, list | tuple | range) else [value]
+        yield ".".join(map(str, key[1:])), _list(listed, kind, key)
+
+
+def _meant_in_sweep(name: str, key: Key) -> str:
+    inside = [other for other in all_keys() if other[:-1] == key[1:] and other[0] != "sweep"]
+    candidates = inside if key[1:] else all_keys()
+    # Of two keys with one name, such as snr_db, the later one is the sweep's own.
+    by_name = {str(other[-1]): other for other in candidates}
+    if guess := name if name in by_name else nearest(name, by_name):
+        return f"Did you mean sweep.{dotted(by_name[guess]).removeprefix('sweep.')}?"
+    return "Name any key in full, such as loop.forward_delay_s."
+
+
 def _meant(name: str, siblings: list[str], key: Key) -> str:
+    """What to write in place of an unknown key."""
     homes = [other[:-1] for other in all_keys() if other[-1] == name]
     if homes:
         return f"It belongs {' or '.join(_home(home) for home in homes)}."
@@ -148,7 +226,7 @@ def _meant(name: str, siblings: list[str], key: Key) -> str:
 def _home(table: Key) -> str:
     if not table:
         return "at the top of the file, above the first [table]"
-    is_list = table in (("nodes",), ("sim", "faults"))
+    is_list = dotted(table) in LISTS_OF_TABLES
     return f"under [[{dotted(table)}]]" if is_list else f"under [{dotted(table)}]"
 
 
@@ -156,7 +234,7 @@ def _list(value: object, kind: inspect.Type, key: Key) -> list[Any]:
     if isinstance(value, list | tuple | range):
         items = value
     elif isinstance(kind, inspect.StructType):
-        raise BadKey(key, f"must be a list of tables. Start each with [[{dotted(key)}]].")
+        raise BadKey(key, f"must be a list of tables. Write [[{dotted(key)}]] above each.")
     elif isinstance(key[-1], int):
         # ["a", "b"] could be one set of two or two sets of one.
         raise BadKey(key, f'is {quote(value)}, but must be a list. Write [["a", "b"], ["a"]].')
@@ -183,11 +261,10 @@ def _text(value: object, kind: inspect.StrType, key: Key) -> str:
 
 def _number(value: object, kind: inspect.IntType | inspect.FloatType, key: Key) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
-        fix = (
-            f"To try several values, use sweep.{key[-1]}."
-            if isinstance(value, list) and ("sweep", key[-1]) in all_keys()
-            else "Write one, with no unit or quotation marks."
-        )
+        fix = "Write one, with no unit or quotation marks."
+        if isinstance(value, list) and key[0] != "sweep" and key in all_keys():
+            short = key[0] == "network" and ("sweep", key[-1]) in all_keys()
+            fix = f"To try several values, use sweep.{key[-1] if short else dotted(key)}."
         raise BadKey(key, f"must be a number, not {quote(value)}. {fix}")
     number = int(value) if isinstance(value, Integral) else float(value)
     if isinstance(number, float) and not math.isfinite(number):
@@ -227,6 +304,7 @@ def _plain(number: float) -> str:
 
 
 def _unit(number: float, kind: inspect.IntType | inspect.FloatType, key: Key) -> str:
+    """A hint for a number that is out of range because it was written in another unit."""
     name = next(part for part in reversed(key) if isinstance(part, str))
     if name.endswith("_dbfs") and number > 0:
         return " Levels are in dB relative to full scale, so they are negative."
