@@ -264,6 +264,6 @@ class Fleet:
 
     def _flush(self) -> None:
         outbox, self._roll.outbox = self._roll.outbox, []
-        for route, message, _ in outbox:
-            if not self._listener.send(route, m.encode(message)):
+        for route, message, version in outbox:
+            if not self._listener.send(route, m.encode(message, version)):
                 self._roll.hang_up(route, time.monotonic())

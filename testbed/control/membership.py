@@ -228,6 +228,7 @@ class Membership:
         _estimate_clock_offset(member, beat.clock_s, now_s)
         member.route, member.boot, member.hung_up = route, beat.boot, False
         member.heard_s, member.beat_s = now_s, beat.clock_s
+        member.version = m.spoken_version(beat)
         member.rivals = {boot: n + 1 for boot, n in member.rivals.items() if n < _BEATS_TO_FORGET}
         in_session = beat.session == member.session
         trigger: Trigger = "beat in session" if in_session else "beat without session"
