@@ -6,6 +6,7 @@ controller's public key. `NAME.pub` tells the controller which key may use that 
 
 import os
 import re
+import shlex
 import struct
 import tomllib
 from collections.abc import Iterable
@@ -25,11 +26,15 @@ _Z85 = Annotated[str, msgspec.Meta(pattern=r"^[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%
 
 
 class PublicKey(msgspec.Struct, frozen=True):
+    """A name and its public key, in ZeroMQ's Z85 text."""
+
     name: str
     public: _Z85
 
 
 class PrivateKey(PublicKey, frozen=True):
+    """A key pair, and the public key of the only controller that its holder obeys."""
+
     secret: _Z85
     controller: _Z85
 
@@ -70,18 +75,25 @@ def make_keys(folder: Path, names: Iterable[str]) -> list[str]:
 
 
 def read_private(path: Path) -> PrivateKey:
+    """Read a .key file. One that other users can read is refused."""
     fields = _read(path)
     if "secret" not in fields:
         raise InputError(f"{path} holds no private key. Give the .key file, not the .pub file.")
     if path.stat().st_mode & 0o077:
-        raise InputError(f"Other users can read the private key {path}. Run: chmod 600 {path}")
+        fix = f"chmod 600 {shlex.quote(str(path))}"
+        raise InputError(f"Other users can read the private key {path}. Run: {fix}")
+    return checked_private(fields, path)
+
+
+def checked_private(fields: object, origin: Path | str) -> PrivateKey:
+    """Make a private key of decoded fields, and check it. An error names `origin`."""
     try:
         key = msgspec.convert(fields, PrivateKey)
         z85.decode(key.controller)
         if zmq.curve_public(key.secret.encode()).decode() != key.public:
             raise ValueError("its two halves do not match")
     except (ValueError, struct.error, zmq.ZMQError) as error:
-        raise _damaged(path, error) from error
+        raise _damaged(origin, error) from error
     return key
 
 
@@ -117,7 +129,7 @@ def _read(path: Path) -> dict[str, object]:
         raise _damaged(path, error) from error
 
 
-def _damaged(path: Path, error: Exception) -> InputError:
+def _damaged(path: Path | str, error: Exception) -> InputError:
     return InputError(f"{path} is not a relaybeam key ({error}). Copy it again, or make a new one.")
 
 

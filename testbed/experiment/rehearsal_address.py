@@ -1,0 +1,44 @@
+"""Keeps the controller on loopback while its lab is being rehearsed.
+
+A lab file names the controller's address on the lab's network. The host of a rehearsal may not
+have that address. If it has, real agents on other hosts could call it, and would then transmit.
+So `relaybeam up --rehearse` holds a lock on a file in the lab's folder of keys, and a controller
+that finds it locked listens on 127.0.0.1 alone. The system ends the lock with its process.
+"""
+
+import fcntl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from testbed.scenario.schema import ControlTable
+
+
+@contextmanager
+def rehearsal_address(control: ControlTable) -> Iterator[str]:
+    """Announce a rehearsal for as long as the block lasts, and give the address for its agents."""
+    lock, address = _lock_and_address(control)
+    with lock.open("a+b") as file:
+        fcntl.flock(file, fcntl.LOCK_SH)
+        try:
+            yield address
+        finally:
+            lock.unlink(missing_ok=True)
+
+
+def listening_address(control: ControlTable) -> str:
+    """Where a lab's controller listens: at `control.address`, unless a rehearsal is under way."""
+    lock, address = _lock_and_address(control)
+    try:
+        with lock.open("r+b") as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return address
+    except OSError:
+        pass  # there is no such file
+    return control.address
+
+
+def _lock_and_address(control: ControlTable) -> tuple[Path, str]:
+    port = control.address.rpartition(":")[2]
+    return Path(control.keys, f"rehearsal-{port}.lock"), f"tcp://127.0.0.1:{port}"
