@@ -18,17 +18,19 @@ _LEAD_S = 0.1
 _FORWARD_DELAY_S = 0.020
 
 
-class Finding(Struct, frozen=True):
+class CheckResult(Struct, frozen=True):
+    """How one check went: what was seen if it passed, and otherwise what was wrong."""
+
     check: str
     passed: bool
     detail: str
 
 
-class _Broken(Exception):
-    """The radio broke the protocol."""
+class _Nonconforming(Exception):
+    """The radio did not do what `Radio` promises."""
 
 
-def check_radio(open_it: Callable[[], Radio], *, transmit: bool) -> list[Finding]:
+def check_radio(open_it: Callable[[], Radio], *, transmit: bool) -> list[CheckResult]:
     """Run every check that the radio's role allows. Only with `transmit` is anything sent: zeros.
 
     A check that fails does not stop the others.
@@ -36,7 +38,7 @@ def check_radio(open_it: Callable[[], Radio], *, transmit: bool) -> list[Finding
     try:
         radio = open_it()
     except RadioFault as fault:
-        return [Finding("opens", False, str(fault))]
+        return [CheckResult("opens", False, str(fault))]
     try:
         role = radio.info.settings.role
         checks = [("opens", _opens), ("clock", _clock)]
@@ -46,27 +48,28 @@ def check_radio(open_it: Callable[[], Radio], *, transmit: bool) -> list[Finding
             checks += _TRANSMITTING
         if transmit and role == "relay":
             checks += [("turnaround", _turnaround)]
-        findings = [_run(name, check, radio) for name, check in [*checks, ("closes", _closes)]]
+        results = [_run(name, check, radio) for name, check in [*checks, ("closes", _closes)]]
     finally:
         with suppress(Exception):
             radio.close()
-    return [*findings, _run("opens again", lambda _: _opens_again(open_it), radio)]
+    return [*results, _run("opens again", lambda _: _opens_again(open_it), radio)]
 
 
-def _run(name: str, check: Callable[[Radio], str], radio: Radio) -> Finding:
+def _run(name: str, check: Callable[[Radio], str], radio: Radio) -> CheckResult:
+    """Run one check, which returns what it saw or raises what was wrong."""
     try:
-        return Finding(name, True, check(radio))
+        return CheckResult(name, True, check(radio))
     except RadioFault as fault:
-        return Finding(name, False, f"{fault.kind}: {fault}")
-    except _Broken as broken:
-        return Finding(name, False, str(broken))
+        return CheckResult(name, False, f"{fault.kind}: {fault}")
+    except _Nonconforming as broken:
+        return CheckResult(name, False, str(broken))
     except Exception as error:  # an agent survives only a RadioFault
-        return Finding(name, False, f"raised {type(error).__name__}, not RadioFault: {error}")
+        return CheckResult(name, False, f"raised {type(error).__name__}, not RadioFault: {error}")
 
 
 def _expect(condition: object, otherwise: str) -> None:
     if not condition:
-        raise _Broken(otherwise)
+        raise _Nonconforming(otherwise)
 
 
 def _ticks(radio: Radio, seconds: float) -> int:
@@ -98,6 +101,7 @@ def _capture(radio: Radio, count: int) -> Samples:
 
 
 def _send(radio: Radio, count: int) -> int:
+    """Send `count` zeros in a job of their own, and return the tick at which they end."""
     with _job(radio) as start:
         radio.transmit(start, np.zeros(count, np.complex64))
     return start + count
@@ -110,10 +114,13 @@ def _opens(radio: Radio) -> str:
         low_db <= settings.rx_gain_db <= high_db,
         f"its receive gain of {settings.rx_gain_db:g} dB is outside its own range",
     )
-    return (
+    text = (
         f"{info.hardware} ({info.driver}) at {settings.carrier_hz / 1e6:.6f} MHz "
         f"and {settings.sample_rate_hz:.0f} S/s"
     )
+    if not info.timed:
+        text += ", without timestamps, so only as the destination"
+    return " ".join([f"{text}.", *info.cautions]) if info.cautions else text
 
 
 def _clock(radio: Radio) -> str:
@@ -144,6 +151,7 @@ def _receives_on_time(radio: Radio) -> str:
 
 
 def _at_gain(radio: Radio, gain_db: float) -> tuple[float, Samples]:
+    """The gain as read back and a capture made at it. The radio's own gain is then restored."""
     try:
         return radio.set_rx_gain(gain_db), _capture(radio, 8192)
     finally:
@@ -151,6 +159,7 @@ def _at_gain(radio: Radio, gain_db: float) -> tuple[float, Samples]:
 
 
 def _fresh(radio: Radio) -> str:
+    """Look for a driver that delivers old samples, or reuses the buffer that it returned."""
     high_db = radio.info.rx_gain_range_db[1]
     first = _at_gain(radio, high_db)[1]
     kept = first.copy()
@@ -164,6 +173,7 @@ def _fresh(radio: Radio) -> str:
 
 
 def _gain(radio: Radio) -> str:
+    """Check that the receive gain keeps to its range, and that the noise level follows it."""
     low_db, high_db = radio.info.rx_gain_range_db
     least_db, quiet = _at_gain(radio, low_db - 20)
     most_db, loud = _at_gain(radio, high_db + 20)
@@ -181,13 +191,14 @@ def _gain(radio: Radio) -> str:
 
 
 def _reports_late(radio: Radio, burst: Callable[[int], object]) -> None:
+    """Check that `burst`, given a tick in the past, ends in a "late" fault."""
     try:
         with _job(radio, lead_s=-_LEAD_S) as start:
             burst(start)
     except RadioFault as fault:
         _expect(fault.kind == "late", f"reported as {fault.kind}, not as late: {fault}")
     else:
-        raise _Broken("a burst whose time had passed was not reported")
+        raise _Nonconforming("a burst whose time had passed was not reported")
 
 
 def _late_receive(radio: Radio) -> str:
@@ -219,13 +230,15 @@ def _late_transmit(radio: Radio) -> str:
 
 
 def _turnaround(radio: Radio) -> str:
+    """Do a relay's job: forward two windows, asking for the second while a burst is queued."""
     count, delay = _ticks(radio, _FORWARD_DELAY_S / 4), _ticks(radio, _FORWARD_DELAY_S)
     spare = delay
-    for _ in range(10):
-        with _job(radio) as start:
-            samples = radio.receive(start, count)
-            spare = min(spare, start + delay - radio.now())
-            radio.transmit(start + delay, np.zeros_like(samples))
+    for _ in range(5):
+        with _job(radio) as first:
+            for start in (first, first + delay + count + _ticks(radio, 0.001)):
+                samples = radio.receive(start, count)
+                spare = min(spare, start + delay - radio.now())
+                radio.transmit(start + delay, np.zeros_like(samples))
     spare_ms = 1e3 * spare / radio.info.settings.sample_rate_hz
     return f"10 bursts with a {1e3 * _FORWARD_DELAY_S:g} ms delay, {spare_ms:.1f} ms to spare"
 
@@ -237,7 +250,7 @@ def _closes(radio: Radio) -> str:
         radio.now()
     except RadioFault:
         return "twice, and refuses work afterwards"
-    raise _Broken("the radio still answers after close()")
+    raise _Nonconforming("the radio still answers after close()")
 
 
 def _opens_again(open_it: Callable[[], Radio]) -> str:

@@ -1,33 +1,60 @@
 """How the SoapySDR drivers differ. docs/soapysdr.md names the source that each entry comes from."""
 
+import math
+from collections.abc import Callable
+
 from msgspec import Struct
+from msgspec.structs import replace
+
+# Gives a stream's arguments for a sample rate in S/s.
+StreamArgs = Callable[[float], dict[str, str]]
+
+
+def buffer_samples(rate_hz: float, seconds: float) -> int:
+    """The smallest power of two, from 2048 up, that holds `seconds` of samples."""
+    return max(2048, 1 << math.ceil(math.log2(rate_hz * seconds)))
 
 
 class Driver(Struct, frozen=True, kw_only=True):
-    """The defaults are the careful choices, for a driver that is not in the table."""
+    """What relaybeam must allow for in one driver. The defaults suit one that it does not know."""
 
     # What follows `driver=`.
     name: str
     # What getDriverKey() returns. UHD gives the product family and Lime the USB or PCIe bridge.
     keys: tuple[str, ...] = ()
-    # The arguments that list its radios without searching the network.
+    # The arguments that list its radios without searching the network, if there are such.
     usb_search: str = ""
-    # Why it can fill no role.
+    # Why it cannot time a burst, and so can only be the destination. Empty if it can.
     untimed: str = ""
     # Timed bursts are taken on trust. Otherwise they are tried when the device opens.
     trusted: bool = False
+    rx_stream_args: StreamArgs = lambda _: {}
+    tx_stream_args: StreamArgs = lambda _: {}
+
+    # It takes no request for a window, so its stream is read without a pause.
+    continuous: bool = False
     # A late receive returns STREAM_ERROR, which elsewhere means a broken device.
     late_is_stream_error: bool = False
+    # It may report a late receive only when a read times out, so reads must be short.
+    short_reads: bool = False
     # Samples asked for ahead of a window and dropped, where the receiver restarts at each burst.
     lead_in: int = 0
+
+    # Zeros are sent for this long ahead of a burst, while the amplifier switches on.
+    warm_up_s: float = 0.0
+    # A burst must not be written earlier than this before its time.
+    furthest_write_s: float = math.inf
     # The stream status marks the end of every burst.
     acknowledges: bool = False
     # It reports samples that reached it too late. Otherwise only its clock can tell.
     reports_late: bool = False
     # It reports an underflow whenever the transmitter is idle, so that report means nothing.
     idle_underflows: bool = False
+    # Its stream status repeats the first fault for ever, so it is not read.
+    stuck_status: bool = False
     # Each write needs its own time, not just the first of a burst.
     stamps_every_write: bool = False
+
     # It converts times at the rate that was asked for, not at the rate that it reads back.
     stamps_at_asked_rate: bool = False
     # Its clock is the receiver's sample count, so a source needs its receiver too.
@@ -36,64 +63,112 @@ class Driver(Struct, frozen=True, kw_only=True):
     always_receives: bool = False
     # Each direction has its own count. Setting the clock restarts both together, on a whole sample.
     zero_clock: bool = False
-    # Arguments of the receive stream.
-    rx_stream_args: dict[str, str] = {}
+
     # The digital tuner's phase restarts at each burst, so it must stay at 0 Hz.
     zero_digital_tuner: bool = False
+    # It may track the IQ imbalance while it denies having that mode.
+    hides_iq_tracking: bool = False
+    # Starting a stream calibrates the transmitter, which fails in silence at a low gain.
+    calibrates_on_start: bool = False
     # Sensors for the lock of the reference, and of each direction's synthesiser.
     reference_sensor: str = "ref_locked"
     synthesiser_sensor: str = "lo_locked"
+    # A sensor that turns false when the device is unplugged, where nothing else shows that.
+    presence_sensor: str = ""
 
 
-_UNTIMED = "ignores transmit times and puts no time on received samples"
+def _bladerf_buffers(rate_hz: float, transfers: int) -> dict[str, str]:
+    # A window arrives, and a burst is padded, up to the end of a buffer, so buffers are short.
+    length = buffer_samples(rate_hz, 0.002)
+    return {"buflen": str(length), "buffers": "128", "transfers": str(transfers)}
+
+
+_LIME = Driver(
+    name="lime",
+    keys=("FX3", "FT601", "PCIEXillybus"),
+    usb_search="driver=lime",
+    trusted=True,
+    # One packet in each transfer keeps the clock, which is the last packet's stamp, fresh.
+    rx_stream_args=lambda rate_hz: {"latency": "0"} if rate_hz <= 2.5e6 else {},
+    reports_late=True,
+    idle_underflows=True,
+    stamps_every_write=True,
+    stamps_at_asked_rate=True,
+    clock_from_receiver=True,
+    always_receives=True,
+    calibrates_on_start=True,
+    # `clock_locked` is of the chip's own clock generator, which locks without any reference.
+    reference_sensor="",
+    presence_sensor="clock_locked",
+    # On one frequency both directions use the transmit synthesiser, and the other is off.
+    synthesiser_sensor="",
+)
+_IGNORES_TIMES = "ignores transmit times, so its bursts cannot be aligned with the other radios'"
 
 DRIVERS = (
     Driver(
         name="uhd",
-        usb_search="driver=uhd,type=b200",
         keys=("b100", "b200", "e3xx", "n3xx", "usrp2", "x300", "x4xx"),
+        usb_search="driver=uhd,type=b200",
         trusted=True,
+        # A B200 or N200 then drops the whole of a late burst. The newer USRPs ignore this and drop
+        # only the late packets, so every packet carries its time.
+        tx_stream_args=lambda _: {"underflow_policy": "next_burst"},
+        stamps_every_write=True,
         late_is_stream_error=True,
+        short_reads=True,
         lead_in=128,
+        warm_up_s=200e-6,
         acknowledges=True,
         reports_late=True,
         zero_digital_tuner=True,
+        hides_iq_tracking=True,
     ),
     Driver(
         name="bladerf",
-        usb_search="driver=bladerf",
         keys=("bladeRF",),
+        usb_search="driver=bladerf",
         trusted=True,
+        # An idle receiver overruns, and then drops its transfers in flight, so those are few.
+        rx_stream_args=lambda rate_hz: _bladerf_buffers(rate_hz, transfers=4),
+        tx_stream_args=lambda rate_hz: _bladerf_buffers(rate_hz, transfers=16),
+        # A USB transfer that the board has not taken after 1 s ends the stream.
+        furthest_write_s=0.5,
         acknowledges=True,
         clock_from_receiver=True,
         zero_clock=True,
-        # An idle receiver overruns, and then drops its transfers in flight: 65 ms of the next job
-        # at 1 MS/s, with the default of 16.
-        rx_stream_args={"transfers": "4"},
     ),
+    _LIME,
+    replace(
+        _LIME,
+        name="limesuiteng",
+        keys=("limesuiteng",),
+        usb_search="driver=limesuiteng",
+        rx_stream_args=lambda _: {},
+        continuous=True,
+        reports_late=False,
+        stuck_status=True,
+        calibrates_on_start=False,
+    ),
+    Driver(name="hackrf", keys=("HackRF",), usb_search="driver=hackrf", untimed=_IGNORES_TIMES),
     Driver(
-        name="lime",
-        usb_search="driver=lime",
-        keys=("FX3", "FT601", "PCIEXillybus"),
-        trusted=True,
-        reports_late=True,
-        idle_underflows=True,
-        stamps_every_write=True,
-        stamps_at_asked_rate=True,
-        clock_from_receiver=True,
-        always_receives=True,
-        reference_sensor="clock_locked",
-        # On one frequency both directions use the transmit synthesiser, and the other is off.
-        synthesiser_sensor="",
+        name="plutosdr",
+        keys=("PlutoSDR",),
+        untimed=_IGNORES_TIMES,
+        # The board holds only a few buffers and drops the rest in silence, so they are not short.
+        rx_stream_args=lambda rate_hz: {"bufflen": str(buffer_samples(rate_hz, 0.016))},
     ),
-    Driver(name="hackrf", usb_search="driver=hackrf", keys=("HackRF",), untimed=_UNTIMED),
-    Driver(name="plutosdr", keys=("PlutoSDR",), untimed=_UNTIMED),
     Driver(
         name="rtlsdr",
-        usb_search="driver=rtlsdr",
         keys=("RTLSDR",),
-        untimed="cannot transmit, nor start receiving at a given time: its clock is only the "
-        "driver's count of whole buffers",
+        usb_search="driver=rtlsdr",
+        untimed="cannot transmit",
+        # The length is in bytes. The default would hold each sample back for up to 131 ms.
+        rx_stream_args=lambda rate_hz: {
+            "bufflen": str(2 * buffer_samples(rate_hz, 0.004)),
+            "buffers": "256",
+            "asyncBuffs": "32",
+        },
     ),
 )
 

@@ -9,13 +9,16 @@ import numpy as np
 from msgspec.structs import replace
 
 from nodes.radio import Radio, RadioFault, RadioInfo, RadioSettings, Samples
-from nodes.soapy import tuning
-from nodes.soapy.binding import driver_versions, load_binding
-from nodes.soapy.drivers import identify
-from nodes.soapy.streams import Clock, Receiver, Transmitter, gone
-from nodes.soapy.tuning import RX, TX
+from nodes.soapy import gains, tuning
+from nodes.soapy.binding import driver_versions, load_binding, parse_args
+from nodes.soapy.clocks import DeviceClock
+from nodes.soapy.codes import RX, TX, gone
+from nodes.soapy.continuous_receiver import ContinuousReceiver, StreamClock
+from nodes.soapy.drivers import Driver, identify
+from nodes.soapy.timed_receiver import TimedReceiver
+from nodes.soapy.transmitter import Transmitter
 
-# A device that lists this setting is told "begin" and "finish" around each job.
+# A simulated device lists this setting, and is told of each job's "begin", "rest" and "finish".
 _JOB_SETTING = "relaybeam_job"
 _FIT = "Use a radio with timed bursts, such as a USRP, a bladeRF or a LimeSDR."
 
@@ -23,15 +26,8 @@ _FIT = "Use a radio with timed bursts, such as a USRP, a bladeRF or a LimeSDR."
 def open_radio(settings: RadioSettings) -> Radio:
     """Open and set up the device of `settings.args`, or raise a "refused" `RadioFault`."""
     soapy = load_binding()
-    args = dict(soapy.KwargsFromString(settings.args))
-    name = args.get("driver", "")
-    if not name:
-        # Without it SoapySDR probes with every module, some of which search the network.
-        raise RadioFault(
-            "refused",
-            f"the SoapySDR arguments {settings.args!r} name no driver. "
-            'Begin them with one, as in "driver=uhd,serial=31A92F0".',
-        )
+    args = parse_args(soapy, settings.args)
+    name = args["driver"]
     versions = driver_versions(soapy, name)
     # A USRP can take these among its arguments and then ignore them, so they are set and checked.
     settings = replace(
@@ -58,6 +54,7 @@ def open_radio(settings: RadioSettings) -> Radio:
 
 
 def _make(soapy: ModuleType, args: str) -> Any:
+    """Open the one device that matches `args`."""
     # A networked radio is listed once for each of its addresses.
     serials = {dict(found).get("serial", "") for found in soapy.Device.enumerate(args)}
     if not serials:
@@ -76,12 +73,15 @@ def _make(soapy: ModuleType, args: str) -> Any:
 
 
 class SoapyRadio:
-    """Made by `open_radio`. After `close` it never touches the device: that would crash."""
+    """A `Radio` on a SoapySDR device, made by `open_radio`. `Radio` describes the methods.
+
+    After `close` it never touches the device, because that would crash the process.
+    """
 
     def __init__(self, device: Any) -> None:
         self._device = device
         self._channels: dict[int, int] = {}
-        self._receiver: Receiver | None = None
+        self._receiver: TimedReceiver | ContinuousReceiver | None = None
         self._transmitter: Transmitter | None = None
         self._in_job = False
         self._gain_is_up = False
@@ -91,62 +91,102 @@ class SoapyRadio:
     ) -> None:
         device = self._device
         driver = identify(device.getDriverKey(), name)
+        if not driver.untimed and not device.hasHardwareTime():
+            driver = replace(driver, untimed="has no clock to time its bursts by")
+        self._info = self._start(soapy, driver, asked, versions)
+        if driver.trusted or driver.untimed:
+            return
+        if untimed := self._try_timed_bursts():
+            self._close_streams()
+            info = self._start(soapy, replace(driver, untimed=untimed), asked, versions)
+            caution = f"The radio {untimed}, so its samples are counted in place of timestamps."
+            self._info = replace(info, cautions=(*info.cautions, caution))
+
+    def _start(
+        self, soapy: ModuleType, driver: Driver, asked: RadioSettings, versions: dict[str, str]
+    ) -> RadioInfo:
+        """Apply the settings and start the streams, in the order that every driver accepts."""
+        device, self._driver = self._device, driver
         hardware = str(device.getHardwareKey())
-        if driver.untimed or not device.hasHardwareTime():
-            reason = driver.untimed or "has no clock to time its bursts by"
+        if driver.untimed and asked.role != "destination":
             raise RadioFault(
                 "refused",
-                f"{hardware} ({driver.name}) cannot be a {asked.role}: it {reason}. {_FIT}",
+                f"{hardware} ({driver.name}) cannot be a {asked.role}: it {driver.untimed}. "
+                f"It can be the destination. {_FIT}",
             )
-        self._channels = used = tuning.channels(asked, driver)
-        got = tuning.configure(device, driver, asked)
-        rate_hz = (asked if driver.stamps_at_asked_rate else got).sample_rate_hz
-        self._clock = Clock(soapy, device, driver, rate_hz)
-        self._marks_jobs = any(item.key == _JOB_SETTING for item in device.getSettingInfo())
-        self._info = RadioInfo(
-            driver=driver.name,
-            hardware=hardware,
-            settings=got,
-            rx_gain_range_db=(
-                tuning.gain_range_db(device, RX, used[RX])
-                if RX in used
-                else (got.rx_gain_db, got.rx_gain_db)
-            ),
-            versions=versions,
-        )
-        if RX in used:
-            self._receiver = Receiver(device, driver, self._clock, used[RX])
+        self._channels = used = tuning.channels(device, driver, asked)
         if TX in used:
-            self._transmitter = Transmitter(device, driver, self._clock, used[TX])
+            gains.turn_down(device, used[TX])
+        got = tuning.tune(device, driver, asked, used)
+        self._make_streams(soapy, (asked if driver.stamps_at_asked_rate else got).sample_rate_hz)
+        got = replace(got, carrier_hz=tuning.read_carrier(device, driver, asked, used))
+        cautions = tuning.cautions(device, driver, asked, got)
+
+        # Gains follow the streams: a bladeRF 2.0 takes none until a stream enables its channel.
+        rx_range_db = (got.rx_gain_db, got.rx_gain_db)
+        if RX in used:
+            gains.freeze_receiver(device, driver, used[RX])
+            got = replace(got, rx_gain_db=gains.set_rx_gain(device, used[RX], asked.rx_gain_db))
+            rx_range_db = gains.gain_range_db(device, RX, used[RX])
+        if TX in used:
+            self._tx_request_db, gain_db = gains.find_tx_gain(device, used[TX], asked.tx_gain_db)
+            got = replace(got, tx_gain_db=gain_db)
+            if driver.calibrates_on_start:
+                cautions.append(gains.calibrate_transmitter(device, used[TX], got.sample_rate_hz))
+            else:
+                gains.turn_down(device, used[TX])
+
         # Starting a stream can calibrate the radio for a second, so it is not left to a job.
         for stream in (self._receiver, self._transmitter):
             if stream is not None:
                 stream.start()
+        if TX in used and driver.calibrates_on_start:
+            gains.turn_down(device, used[TX])
         if driver.zero_clock:
             device.setHardwareTime(0)
-        if not driver.trusted:
-            self._try_timed_bursts()
+        return RadioInfo(
+            driver=driver.name,
+            hardware=hardware,
+            settings=got,
+            rx_gain_range_db=rx_range_db,
+            versions=versions,
+            timed=not driver.untimed,
+            delivery_s=self._receiver.delivery_s if self._receiver else 0.0,
+            cautions=tuple(filter(None, cautions)),
+        )
 
-    def _try_timed_bursts(self) -> None:
-        cannot = f"{self._info.hardware} cannot be a {self._info.settings.role}"
+    def _make_streams(self, soapy: ModuleType, rate_hz: float) -> None:
+        device, driver, used = self._device, self._driver, self._channels
+        self._job_words = next(
+            (tuple(item.options) for item in device.getSettingInfo() if item.key == _JOB_SETTING),
+            None,
+        )
+        self._clock: DeviceClock
+        if driver.untimed or driver.continuous:
+            self._clock = clock = StreamClock(soapy, device, rate_hz)
+            self._receiver = ContinuousReceiver(device, driver, clock, used[RX])
+        else:
+            self._clock = DeviceClock(soapy, device, rate_hz)
+            if RX in used:
+                self._receiver = TimedReceiver(device, driver, self._clock, used[RX])
+        if TX in used:
+            self._transmitter = Transmitter(device, driver, self._clock, used[TX])
+
+    def _try_timed_bursts(self) -> str:
+        """Test a driver that is not in the table. Returns why it cannot time a burst, or ""."""
         self.begin()
         try:
             if self._receiver is not None:
-                self._receiver.receive(self.now() + round(0.2 * self._clock.rate_hz), 1000)
-            timed = self._transmitter is None or self._transmitter.notices_late_bursts()
+                self._receiver.receive(self.now() + self._clock.ticks(0.2), 1000)
+            if self._transmitter is None or self._transmitter.notices_late_bursts():
+                return ""
         except RadioFault as fault:
-            cause = str(fault).partition(". ")[0]
-            raise RadioFault(
-                "refused", f"{cannot}: a timed receive failed ({cause}). {_FIT}"
-            ) from fault
+            if fault.kind == "gone":
+                raise
+            return f"failed a timed receive ({str(fault).partition('. ')[0]})"
         finally:
             self.finish()
-        if not timed:
-            raise RadioFault(
-                "refused",
-                f"{cannot}: it took a burst whose time had passed without complaint, so it may "
-                f"ignore transmit times. {_FIT}",
-            )
+        return "took a burst whose time had passed, so it may ignore transmit times"
 
     @property
     def info(self) -> RadioInfo:
@@ -154,13 +194,18 @@ class SoapyRadio:
 
     def now(self) -> int:
         with self._open():
-            return self._clock.read_live()
+            before, now = self._clock.last_read, self._clock.read()
+            # A driver that keeps the time on the host goes on answering when it is unplugged.
+            sensor = self._driver.presence_sensor
+            if sensor and now == before and not tuning.locked(self._device, (), sensor):
+                raise gone("its clock has stopped")
+            return now
 
     def set_rx_gain(self, gain_db: float) -> float:
         with self._open():
             if RX not in self._channels:
                 return self._info.settings.rx_gain_db
-            return tuning.set_rx_gain(self._device, self._channels[RX], gain_db)
+            return gains.set_rx_gain(self._device, self._channels[RX], gain_db)
 
     def begin(self) -> None:
         with self._open():
@@ -183,16 +228,20 @@ class SoapyRadio:
             self._check_burst(len(samples))
             if samples.ndim != 1 or not np.isfinite(samples).all():
                 raise RadioFault("refused", "a burst must be one row of finite samples.")
-            # Until now, even the carrier that leaks from an idle mixer was kept down. From now on
-            # the gain stays, because changing it would move a relay's phase.
+            # The gain is at its lowest until the first burst, to keep an idle mixer's leakage down.
+            # After that it stays, because changing it would move a relay's phase.
             if not self._gain_is_up:
-                tuning.set_tx_gain(self._device, self._channels[TX], self._info.settings.tx_gain_db)
+                gain_db = self._info.settings.tx_gain_db
+                gains.restore_tx_gain(
+                    self._device, self._channels[TX], self._tx_request_db, gain_db
+                )
                 self._gain_is_up = True
             self._transmitter.transmit(int(start), samples)
 
     def rest(self, tick: int) -> None:
         with self._open():
-            self._mark(f"rest {self._clock.to_ns(int(tick))}")
+            if "rest" in (self._job_words or ()):
+                self._device.writeSetting(_JOB_SETTING, f"rest {self._clock.to_ns(int(tick))}")
 
     def finish(self) -> None:
         with self._open():
@@ -212,16 +261,20 @@ class SoapyRadio:
         # Each step is tried whatever became of the last. A Lime's carrier ends only with the last.
         if TX in self._channels:
             with suppress(Exception):
-                tuning.turn_down(device, self._channels[TX])
+                gains.turn_down(device, self._channels[TX])
+        self._close_streams()
+        with suppress(Exception):
+            device.close()
+
+    def _close_streams(self) -> None:
         for stream in (self._transmitter, self._receiver):
             if stream is not None:
                 with suppress(Exception):
                     stream.close()
-        with suppress(Exception):
-            device.close()
+        self._transmitter = self._receiver = None
 
     def _mark(self, edge: str) -> None:
-        if self._marks_jobs:
+        if self._job_words is not None:
             self._device.writeSetting(_JOB_SETTING, edge)
 
     def _check_burst(self, count: int) -> None:
@@ -232,6 +285,7 @@ class SoapyRadio:
 
     @contextmanager
     def _open(self) -> Iterator[None]:
+        """Guard a call on the device: refuse it after `close`, and translate its exceptions."""
         if self._device is None:
             raise RadioFault("gone", "the radio is closed. Open it again.")
         try:

@@ -10,6 +10,7 @@
 #include <complex>
 #include <cstdint>
 #include <cstring>
+#include <mutex>
 #include <stdexcept>
 #include <string>
 
@@ -21,7 +22,7 @@ enum class Op : uint32_t {
     Attach = 1, Tune, RxGain, TxGain, Now, Begin, Finish, Receive, Transmit, Hold, Rest = 12
 };
 
-struct Reply {
+struct AirReply {
     bool late;
     int64_t tick;
     double value;
@@ -48,13 +49,15 @@ public:
     ~AirLink() { close(); }
 
     void close() {
+        const std::lock_guard lock(_turn);
         if (_socket >= 0) ::close(_socket);
         _socket = -1;
     }
 
-    // Throws if the air refuses or has gone.
-    Reply call(Op op, int64_t tick = 0, int64_t count = 0, double value = 0,
-               const void *payload = nullptr, size_t size = 0) {
+    // Send one request and wait for its reply. Throws if the air refuses or has gone.
+    AirReply call(Op op, int64_t tick = 0, int64_t count = 0, double value = 0,
+                  const void *payload = nullptr, size_t size = 0) {
+        const std::lock_guard lock(_turn);
         const RequestHead request{op, tick, count, value, uint32_t(size)};
         std::string message(reinterpret_cast<const char *>(&request), sizeof request);
         if (size) message.append(static_cast<const char *>(payload), size);
@@ -62,7 +65,7 @@ public:
 
         ReplyHead head;
         move(reinterpret_cast<char *>(&head), sizeof head, false);
-        Reply reply{head.status == 1, head.tick, head.value, std::string(head.size, '\0')};
+        AirReply reply{head.status == 1, head.tick, head.value, std::string(head.size, '\0')};
         move(reply.payload.data(), head.size, false);
         if (head.status > 1) throw std::runtime_error(reply.payload);
         return reply;
@@ -90,5 +93,6 @@ private:
         throw std::runtime_error(why);
     }
 
+    std::recursive_mutex _turn;  // a continuous stream is read from a thread of its own
     int _socket = -1;
 };

@@ -16,7 +16,7 @@ from nodes.soapy.binding import load_binding
 _SOURCE = Path(__file__).parent
 _MODULE = "librelaybeamSupport.so"
 _IMITATIONS = {
-    **{name: name for name in ("uhd", "bladerf", "lime", "hackrf", "rtlsdr")},
+    **{name: name for name in ("uhd", "bladerf", "lime", "limesuiteng", "hackrf", "rtlsdr")},
     "plutosdr": "pluto",
 }
 _INSTALL = "On Debian or Ubuntu: apt-get install --no-install-recommends g++ libsoapysdr-dev."

@@ -1,29 +1,20 @@
-// The settings, sensors and clock of a device on the simulated air.
+// The settings and sensors of an imitated radio: gains, tuning, reference and corrections.
 #pragma once
 
-#include <SoapySDR/Device.hpp>
-#include <SoapySDR/Time.hpp>
+#include "on_air.hpp"
 
-#include <cmath>
-#include <optional>
-
-#include "air_link.hpp"
-#include "imitation.hpp"
-
-class FrontEnd : public SoapySDR::Device {
+class FrontEnd : public OnAir {
 public:
     explicit FrontEnd(const SoapySDR::Kwargs &args)
-        : _as(imitationOf(args)), _plant(args), _air(argument(args, "air")) {
-        const std::string node = argument(args, "node");
-        _air.call(Op::Attach, 0, 0, 0, node.data(), node.size());
-        _automaticGain = is("bladerf") || stuckGain();
+        : OnAir(args),
+          _masterClock(number(args, "master_clock_rate", isModel("n320") ? 245.76e6 : 200e6)) {
+        _automaticGain = is("bladerf") || is("pluto") || stuckGain();
+        _tracksDc = is("uhd") || is("lime");
+        _tracksIq = isModel("uhd");
         for (const int direction : {SOAPY_SDR_RX, SOAPY_SDR_TX})
             if (FrontEnd::getNumChannels(direction))
                 _antenna[direction] = FrontEnd::listAntennas(direction, 0).front();
     }
-
-    std::string getDriverKey() const override { return _as.driverKey; }
-    std::string getHardwareKey() const override { return "simulated " + _as.hardwareKey; }
 
     size_t getNumChannels(const int direction) const override {
         return FrontEnd::listAntennas(direction, 0).empty() ? 0 : 1;
@@ -42,7 +33,7 @@ public:
     }
 
     bool hasGainMode(const int direction, const size_t) const override {
-        return direction == SOAPY_SDR_RX && (!is("lime") || stuckGain());
+        return direction == SOAPY_SDR_RX && (!isLime() || stuckGain());
     }
     void setGainMode(const int, const size_t, const bool automatic) override {
         _automaticGain = automatic || stuckGain();
@@ -51,19 +42,39 @@ public:
         return _automaticGain && !_plant.has("hidden-agc");
     }
     // The air's ranges, not the product's: scenarios then mean the same with and without SoapySDR.
+    // A bladeRF x40's starts at 17 dB, which stands for the air's 0 dB.
     SoapySDR::Range getGainRange(const int direction, const size_t) const override {
-        return direction == SOAPY_SDR_RX ? SoapySDR::Range(0, 76) : SoapySDR::Range(-60, 60);
+        if (direction == SOAPY_SDR_RX) return SoapySDR::Range(0, 76);
+        return isModel("bladerf1") ? SoapySDR::Range(17, 73) : SoapySDR::Range(-60, 60);
     }
     void setGain(const int direction, const size_t, const double value) override {
         if (silentlyUnplugged()) return;
         const bool rx = direction == SOAPY_SDR_RX;
         const double step = is("uhd") && !rx ? 0.25 : 1;
-        double gain = step * std::round(value / step);
-        if (rx && _automaticGain) gain = 60;
+        const double offset = isModel("bladerf1") && !rx ? 17 : 0;
+        double gain = is("lime") && !rx ? limeTxGain(value) : step * std::round(value / step);
+        if (offset) gain = std::max(gain, offset);
+        // A bladeRF 2.0 takes no receive gain until setupStream has enabled the channel.
+        if (rx && (_automaticGain || (isModel("bladerf") && !_enabled[direction]))) gain = 60;
         if (!rx && _plant.has("high-gain") && gain > -60) gain += 6;
-        _gain[direction] = air().call(rx ? Op::RxGain : Op::TxGain, 0, 0, gain).value;
+        const Op op = rx ? Op::RxGain : Op::TxGain;
+        _gain[direction] = air().call(op, 0, 0, gain - offset).value + offset;
     }
     double getGain(const int direction, const size_t) const override { return _gain[direction]; }
+
+    bool hasDCOffsetMode(const int direction, const size_t) const override {
+        return direction == SOAPY_SDR_RX && (is("uhd") || is("lime"));
+    }
+    void setDCOffsetMode(const int, const size_t, const bool on) override { _tracksDc = on; }
+    // SoapyUHD denies that a B200 has this mode, and sets it all the same.
+    void setIQBalanceMode(const int, const size_t, const bool on) override { _tracksIq = on; }
+
+    using OnAir::writeSetting;
+    void writeSetting(const int, const size_t, const std::string &key,
+                      const std::string &) override {
+        if (is("lime") && key == "CALIBRATE_TX" && !calibrateTransmitter())
+            throw std::runtime_error("Tx Calibration: MCU error 5 (loopback signal weak)");
+    }
 
     Names listFrequencies(const int, const size_t) const override { return {"RF", "BB"}; }
     void setFrequency(const int direction, const size_t, const double frequency,
@@ -73,9 +84,10 @@ public:
             std::clamp(frequency, 47e6, _plant.has("clamped-carrier") ? 0.9 * frequency : 6e9);
         // Unless told otherwise, some USRPs move the transmit oscillator aside and make up for it
         // digitally.
-        _digital[direction] = is("uhd") && tx && !args.count("OFFSET") ? -123457 : 0;
-        _analogue[direction] =
-            reached - _digital[direction] + (tx && _plant.has("split-carrier") ? 2.4 : 0);
+        const double aside = is("uhd") && tx && !args.count("OFFSET") ? 123457 : 0;
+        const double analogue = isModel("x300") ? ubxCarrier(reached + aside) : reached + aside;
+        _digital[direction] = reached - analogue;
+        _analogue[direction] = analogue + (tx && _plant.has("split-carrier") ? 2.4 : 0);
         retune(direction);
     }
     void setFrequency(const int direction, const size_t, const std::string &name,
@@ -90,20 +102,22 @@ public:
         return (name == "RF" ? _analogue : _digital)[direction];
     }
 
+    double getMasterClockRate() const override { return dividesClock() ? _masterClock : 0; }
     void setSampleRate(const int, const size_t, const double rate) override {
         _rate = std::clamp(_plant.has("clamped-rate") ? 1.041667 * rate : rate,
                            is("bladerf") ? 520834.0 : 1e5, 61.44e6);
+        if (dividesClock()) _rate = _masterClock / std::round(_masterClock / _rate);
         // bladeRF carries its time over from the old rate, where it need not be a whole sample.
         if (is("bladerf")) _stampOffsetNs = std::llround(0.5e9 / _rate);
         _tuned = false;
     }
     double getSampleRate(const int, const size_t) const override {
         // Lime reads back what its synthesiser reached, yet converts times at the rate asked for.
-        return is("lime") ? _rate * (1 - 2e-8) : _rate;
+        return isLime() ? _rate * (1 - 2e-8) : _rate;
     }
 
     SoapySDR::RangeList getBandwidthRange(const int, const size_t) const override {
-        return {SoapySDR::Range(is("lime") ? 1.4e6 : 2e5, 56e6)};
+        return {SoapySDR::Range(isLime() ? 1.4e6 : 2e5, 56e6)};
     }
     void setBandwidth(const int direction, const size_t, const double width) override {
         _bandwidth[direction] = width;
@@ -112,7 +126,9 @@ public:
         return _bandwidth[direction];
     }
 
-    Names listClockSources() const override { return _as.clockSources; }
+    Names listClockSources() const override {
+        return _plant.has("no-clock-sources") ? Names{} : _as.clockSources;
+    }
     void setClockSource(const std::string &source) override {
         if (!_plant.has("ignored-clock")) _clockSource = source;
         _readsUntilLock = 2;
@@ -126,6 +142,8 @@ public:
         return _as.lockSensor.empty() ? Names{} : Names{_as.lockSensor};
     }
     std::string readSensor(const std::string &) const override {
+        // Lime's sensor is of its own clock generator, which locks with or without a reference.
+        if (isLime()) return _unplugged ? "false" : "true";
         if (_unplugged || _plant.has("unlocked")) return "false";
         if (_readsUntilLock == 0) return "true";
         --_readsUntilLock;
@@ -133,114 +151,69 @@ public:
     }
 
     bool hasHardwareTime(const std::string &what) const override {
-        return what.empty() && !is("hackrf") && !is("pluto");
+        return what.empty() && !is("hackrf") && !is("pluto") && !is("other-untimed");
     }
     long long getHardwareTime(const std::string &) const override {
-        if (is("lime") && !_receiving) return 0;
-        return toNs(now()) + _clockOffsetNs;
+        if (isLime() && !_receiving) return 0;
+        // The RTL-SDR's is the driver's own count of whole buffers, which tells nothing of use.
+        if (is("rtlsdr")) return 0;
+        int64_t tick = now();
+        // Lime's is the stamp of the last packet that reached the host.
+        if (isLime() && _wall) tick -= tick % _buffer[SOAPY_SDR_RX] + 1020;
+        return toNs(tick) + _clockOffsetNs;
     }
     // The air owns the count, so this cannot restart it. It keeps the drivers' side effects.
     void setHardwareTime(const long long timeNs, const std::string &) override {
         if (is("bladerf")) _stampOffsetNs = timeNs;
         _txCountLag = 0;
         // Lime moves the clock that is read, and not the one that stamps samples.
-        if (is("lime")) _clockOffsetNs = timeNs - toNs(now());
-    }
-
-    SoapySDR::ArgInfoList getSettingInfo() const override {
-        SoapySDR::ArgInfo job;
-        job.key = "relaybeam_job";
-        job.description = "Simulated time cannot pass this device between begin and finish.";
-        job.type = SoapySDR::ArgInfo::STRING;
-        job.options = {"begin", "finish"};
-        return {job};
-    }
-    void writeSetting(const std::string &key, const std::string &value) override {
-        if (key != "relaybeam_job") return;
-        if (value.rfind("rest ", 0) == 0) {
-            if (_inJob && !_unplugged) air().call(Op::Rest, toTick(std::stoll(value.substr(5))));
-            return;
-        }
-        require({"begin", "finish"}, key, value);
-        if (_unplugged) return;
-        _inJob = value == "begin";
-        _jobTick.reset();
-        air().call(_inJob ? Op::Begin : Op::Finish);
-        if (_inJob) _plant.nextJob();
+        if (isLime()) _clockOffsetNs = timeNs - toNs(now());
     }
 
 protected:
-    bool is(const char *name) const { return _as.name == name; }
-    long long toNs(int64_t tick) const {
-        return SoapySDR::ticksToTimeNs(tick, _rate) + _stampOffsetNs;
+    bool timed(int flags) const {
+        return (flags & SOAPY_SDR_HAS_TIME) && hasHardwareTime("") && !_plant.has("ignored-times");
     }
-    int64_t toTick(long long ns) const {
-        return SoapySDR::timeNsToTicks(ns - _stampOffsetNs, _rate);
-    }
+    // When a command without a time takes effect.
+    int64_t soon() const { return now() + ticks(0.002); }
 
-    AirLink &air() const {
-        if (_unplugged) throw std::runtime_error("USB transfer failed: no such device");
-        return _air;
-    }
+    // Lime's calibration listens to its own transmitter, and gives up if that is too weak.
+    bool calibrateTransmitter() { return _calibrated = _calibrated || _gain[SOAPY_SDR_TX] >= -20; }
 
-    // Tuning draws new phases, so it waits until all the settings are in.
-    void tune() {
-        if (!_tuned) air().call(Op::Tune, 0, std::llround(_rate), _carrier);
-        _tuned = true;
-    }
-
-    // Inside a job the air's time stands still, so a wait for it only moves this copy.
-    int64_t now() const {
-        if (silentlyUnplugged()) return _lastTick;
-        AirLink &link = air();
-        if (!_inJob) return _lastTick = link.call(Op::Now).tick;
-        if (!_jobTick) _jobTick = link.call(Op::Now).tick;
-        return _lastTick = *_jobTick;
-    }
-    void passTo(int64_t tick) {
-        if (_inJob && !_unplugged) _jobTick = std::max(now(), tick);
-    }
-    void pass(long microseconds) {
-        if (_inJob && !_unplugged) passTo(now() + int64_t(std::ceil(1e-6 * microseconds * _rate)));
-    }
-
-    // The planted unplugging strikes at a job's first burst.
-    bool unplugged() {
-        if (!_unplugged && _plant.strikes("unplug")) {
-            _air.close();
-            _plant.unplug();
-            _unplugged = true;
-        }
-        return _unplugged;
-    }
-
-    // What a digital tuner that restarts at `tick` adds to the phase of a whole burst.
-    Sample tunerTurn(int direction, int64_t tick) const {
+    // Turn a burst by the phase of a digital tuner that restarts at `tick`.
+    void restartTuner(int direction, int64_t tick, std::vector<Sample> &samples) const {
+        if (_digital[direction] == 0) return;
         const double turns = std::fmod(_digital[direction] * double(tick) / _rate, 1.0);
-        return Sample(std::polar(1.0, (direction == SOAPY_SDR_RX ? 2 : -2) * M_PI * turns));
+        const Sample turn(std::polar(1.0, (direction == SOAPY_SDR_RX ? 2 : -2) * M_PI * turns));
+        for (Sample &sample : samples) sample *= turn;
     }
 
-    const Imitation &_as;
-    Plant _plant;
-    bool _receiving = false, _unplugged = false;
+    bool _receiving = false, _calibrated = false, _tracksDc = false, _tracksIq = false;
+    bool _enabled[2] = {};
     int64_t _txCountLag = 0;
-    mutable std::optional<int64_t> _jobTick;
+    int64_t _buffer[2] = {1, 1};  // the samples that cross USB together, in each direction
 
 private:
     bool stuckGain() const { return _plant.has("stuck-agc") || _plant.has("hidden-agc"); }
-    // Lime answers from what the host remembers.
-    bool silentlyUnplugged() const { return _unplugged && is("lime"); }
+    bool dividesClock() const { return isModel("x300") || isModel("n320"); }
     void retune(int direction) {
         _carrier = getFrequency(direction, 0);
         _tuned = false;
     }
 
-    mutable AirLink _air;
-    bool _inJob = false, _tuned = false, _automaticGain = false;
-    double _rate = 1e6, _carrier = 0;
+    // A UBX's synthesisers step by 50 MHz / 4095.
+    static double ubxCarrier(double wanted) { return std::round(wanted * 4095 / 50e6) * 50e6 / 4095; }
+
+    // A pad in steps of 2 dB, and for the rest a current in whole steps, which can round up.
+    static double limeTxGain(double wanted) {
+        const double pad = 2 * std::ceil((wanted - 0.5) / 2), unity = 30;
+        return pad + 20 * std::log10(int(unity * std::pow(10, (wanted - pad) / 20) + 0.4) / unity);
+    }
+
+    const double _masterClock;
+    bool _automaticGain = false;
     double _gain[2] = {}, _analogue[2] = {}, _digital[2] = {}, _bandwidth[2] = {56e6, 56e6};
     std::string _antenna[2], _clockSource = "internal", _timeSource = "none";
-    long long _stampOffsetNs = 0, _clockOffsetNs = 0;
-    mutable int64_t _lastTick = 0;
+    long long _clockOffsetNs = 0;
     mutable int _readsUntilLock = 0;
 };

@@ -12,7 +12,7 @@ def failures(findings):
 
 
 @pytest.mark.parametrize(("role", "checks"), [("source", 7), ("relay", 13), ("destination", 9)])
-@pytest.mark.parametrize("driver", ["sim", "uhd", "bladerf", "lime", "other"])
+@pytest.mark.parametrize("driver", ["sim", "uhd", "bladerf", "lime", "limesuiteng", "other"])
 def test_every_radio_conforms(request, tcxo_bench, driver, role, checks):
     if driver != "sim":
         request.getfixturevalue("module")

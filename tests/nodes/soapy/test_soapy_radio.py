@@ -2,7 +2,6 @@
 
 import threading
 import time
-from contextlib import contextmanager, suppress
 
 import numpy as np
 import pytest
@@ -10,60 +9,15 @@ import pytest
 from nodes.radio import RadioFault, RadioSettings
 from nodes.soapy.drivers import identify
 from nodes.soapy.radio import open_radio
+from tests.nodes.soapy.bursts import ROLES, assert_arrived, chain, chips, forward, job, refusal
 
 pytestmark = pytest.mark.usefixtures("module")
 
 DRIVERS = ("uhd", "bladerf", "lime")
-ROLES = ("source", "relay", "destination")
-DELAY = 20_000
-
-
-@contextmanager
-def job(radio):
-    radio.begin()
-    try:
-        yield
-    except RadioFault:
-        with suppress(RadioFault):
-            radio.finish()
-        raise
-    radio.finish()
-
-
-def chips(count, seed=0):
-    rails = np.random.default_rng(seed).choice([-0.25, 0.25], 2 * count)
-    return rails.astype(np.float32).view(np.complex64)
-
-
-def forward(source, relay, destination, sent):
-    """One burst along the chain. At a receive gain of 30 dB, each hop has a gain of 1."""
-    start = source.now() + 10_000
-    with job(source):
-        source.transmit(start, sent)
-    with job(relay):
-        relay.transmit(start + DELAY, relay.receive(start, len(sent)))
-    with job(destination):
-        return destination.receive(start + DELAY, len(sent))
-
-
-def chain(bench, driver, relay="", **changes):
-    return [bench.open(driver, role, relay * (role == "relay"), **changes) for role in ROLES]
-
-
-def assert_arrived(got, sent):
-    # Noise has a deviation of 0.0014 on each rail. A slip of one sample gives errors of 0.5.
-    np.testing.assert_allclose(got, sent, atol=0.015)
-
-
-def refusal(bench, *arguments, **changes):
-    with pytest.raises(RadioFault) as caught:
-        bench.open(*arguments, **changes)
-    assert caught.value.kind == "refused"
-    return str(caught.value)
 
 
 @pytest.mark.parametrize("rate_hz", [1e6, 1.92e6])
-@pytest.mark.parametrize("driver", [*DRIVERS, "other"])
+@pytest.mark.parametrize("driver", [*DRIVERS, "limesuiteng", "other"])
 def test_bursts_are_sample_exact_and_keep_their_phase_from_job_to_job(bench, driver, rate_hz):
     radios = chain(bench, driver, sample_rate_hz=rate_hz)
     for count in (1, 500, 4097, 15_001):
@@ -177,11 +131,11 @@ def test_an_unplugged_source_does_not_claim_to_have_sent(bench, driver):
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_opening_sends_nothing_and_keeps_the_gain_down_until_the_first_burst(bench, driver):
     before = bench.status("relay").bursts
-    radios = chain(bench, driver, tx_gain_db=3)
+    radios = chain(bench, driver, tx_gain_db=4)
     status = bench.status("relay")
     assert (status.bursts, status.tx_gain_db, status.radiating) == (before, -60, False)
     forward(*radios, chips(100))
-    assert bench.status("relay").tx_gain_db == 3
+    assert bench.status("relay").tx_gain_db == 4
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
@@ -219,9 +173,9 @@ def test_other_threads_run_while_a_stream_is_slow_to_start(bench):
 
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_info_holds_what_was_read_back(bench, driver):
-    radio = bench.open(driver, "relay", rx_gain_db=200, tx_gain_db=-4.9999)
+    radio = bench.open(driver, "relay", rx_gain_db=200, tx_gain_db=-5.9999)
     assert radio.info.driver == driver
-    assert (radio.info.settings.rx_gain_db, radio.info.settings.tx_gain_db) == (76, -5)
+    assert (radio.info.settings.rx_gain_db, radio.info.settings.tx_gain_db) == (76, -6)
     assert radio.info.settings.clock_source == "internal"
     assert radio.info.versions.keys() == {"library", "abi", "module"}
     assert radio.set_rx_gain(20.4) == 20
@@ -247,13 +201,12 @@ def test_a_reference_named_among_the_arguments_is_used_though_the_driver_ignores
         ("uhd", "", {"carrier_hz": 7e9}, "6000000000 Hz, not the 7000000000 Hz"),
         ("uhd", "fault=split-carrier", {}, "phase would not hold"),
         ("uhd", "fault=high-gain", {}, "6 dB, above the 0 dB"),
-        ("bladerf", "", {"tx_gain_db": 10.6}, "11 dB, above the 10.6 dB"),
         ("lime", "", {"tx_gain_db": -70}, "-60 dB, above the -70 dB"),
         ("bladerf", "fault=stuck-agc", {}, "automatic gain stays on"),
         ("bladerf", "fault=hidden-agc", {}, "Automatic gain may still be on"),
         ("uhd", "fault=ignored-clock", {"clock_source": "external"}, "stays at 'internal'"),
         ("uhd", "fault=unlocked", {"clock_source": "external"}, "did not lock"),
-        ("bladerf", "", {"clock_source": "external"}, "Choose from: internal, ref_in"),
+        ("bladerf", "", {"clock_source": "gpsdo"}, "Choose from: internal, ref_in"),
         ("lime", "", {"time_source": "external"}, "no time_source 'external'"),
         ("bladerf", "", {"rx_antenna": "RX2"}, "no rx_antenna 'RX2'"),
         ("lime", "", {"tx_antenna": "TX"}, "Choose from: BAND1, BAND2"),
@@ -273,17 +226,20 @@ def test_what_does_not_hold_is_refused_and_the_device_released(
     assert bench.open("uhd", "relay").info.driver == "uhd"
 
 
-@pytest.mark.parametrize("role", ROLES)
+@pytest.mark.parametrize("role", ROLES[:2])
 @pytest.mark.parametrize(
     ("driver", "extra", "words"),
     [
         ("hackrf", "", "ignores transmit times"),
         ("pluto", "", "ignores transmit times"),
-        ("rtlsdr", "", "cannot transmit, nor start receiving at a given time"),
+        ("rtlsdr", "", "cannot transmit"),
+        ("other-untimed", "", "has no clock"),
         ("other", "fault=ignored-times", "Use a radio with timed bursts"),
     ],
 )
-def test_a_radio_without_timed_bursts_is_refused(bench, driver, extra, words, role):
+def test_a_radio_without_timed_bursts_is_refused_as_a_transmitter(
+    bench, driver, extra, words, role
+):
     reason = refusal(bench, driver, role, extra)
     assert f"cannot be a {role}" in reason
     assert words in reason

@@ -21,8 +21,9 @@ SMALL = f'algorithms = ["consensus", "max-sinr"]\n{NETWORK}'
 
 @pytest.fixture
 def run(cli, tmp_path):
-    def run(driver, rounds, faults=None, tables=SMALL, status=0):
-        planted = ", ".join(f'{node} = "fault={args}"' for node, args in (faults or {}).items())
+    def run(driver, rounds, faults=None, tables=SMALL, status=0, **extra):
+        extra |= {node: f"fault={args}" for node, args in (faults or {}).items()}
+        planted = ", ".join(f'{node} = "{args}"' for node, args in extra.items())
         (tmp_path / "s.toml").write_text(
             f'rounds = {rounds}\n{tables}[sim]\nradios = "tcxo"\nsoapy = "{driver}"\n'
             f"soapy_args = {{ {planted} }}\n"
@@ -62,6 +63,13 @@ def test_a_short_run_measures_what_the_model_gives_despite_faults_that_are_handl
     }
     result = run(driver, 2, handled)
     assert len(errors_db(result["rows"])) == 4
+    assert_no_wrong_sinr(result)
+
+
+@pytest.mark.slow
+def test_an_rtl_sdr_as_the_destination_measures_within_1_db_of_the_model(run):
+    result = run("uhd", 4, destination="imitate=rtlsdr")
+    assert len(errors_db(result["rows"])) == 8
     assert_no_wrong_sinr(result)
 
 
