@@ -1,4 +1,7 @@
-"""The checks of `doctor`. One failure never hides another node's, and each names its fix."""
+"""The checks of `doctor`: first each node by itself, and then the links between them.
+
+One node's failure never hides another's, and each problem names its fix.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -20,7 +23,9 @@ from testbed.control.sounding import sound
 from testbed.runs.records import NodeCalibration
 from testbed.scenario.plan import MARGIN, RoundPlan, frame_samples
 
-Verdict = Literal["ok", "problem", "skipped"]
+Verdict = Literal["ok", "problem", "warning", "skipped"]
+# In place of a node's name, for a check of the whole lab.
+EVERY_NODE = "all"
 
 _WINDOW = 8192
 _TURNAROUNDS = 5
@@ -29,44 +34,60 @@ _TRANSFER_S = 0.002
 _LOUD_DBFS = -25.0
 _SILENT_DBFS = -110.0
 _SOUNDINGS = 12
-# Wander of this much costs a relay's nulls all but 13 dB of their depth.
+# With this much phase noise (rms), a null that the relays form is only 13 dB deep.
 _STEADY_DEG = 12.0
 
 
-class Finding(NamedTuple):
+class CheckResult(NamedTuple):
+    """The outcome of one check at one node."""
+
     node: str
     check: str
     verdict: Verdict
-    detail: str  # for a problem, the cause and the fix
+    observed: str  # in whole sentences
+    fix: str = ""
+    figure: str = ""  # what was measured, short enough for a table
+
+    @property
+    def detail(self) -> str:
+        return f"{self.observed} {self.fix}".rstrip()
 
 
 class Checkup:
+    """Checks the nodes in `members`, with the radio and loop settings of `plan`."""
+
     def __init__(self, fleet: Fleet, plan: RoundPlan, members: Mapping[str, Member]) -> None:
         self._fleet, self._plan, self._setup, self._members = fleet, plan, plan.setup, members
         self._ready = [name for name, member in members.items() if member.state == "ready"]
-        self._findings: list[Finding] = []
+        self._results: list[CheckResult] = []
         self._failed: set[str] = set()
 
-    def run(self, transmit: bool) -> list[Finding]:
+    def run(self, transmit: bool) -> list[CheckResult]:
+        """Make every check. Those that radiate are made only if `transmit` is true."""
         for name, member in self._members.items():
             self._describe(name, member)
         for node in self._setup.roster:
             if node.name in self._ready:
-                self._alone(node.name, transmit)
+                self._check_alone(node.name, transmit)
         if transmit:
-            self._together()
+            self._check_links()
         else:
-            self._note("all", "links", "skipped", "Links and phase stability need --transmit.")
-        return self._findings
+            self._note(EVERY_NODE, "links", "skipped", "Links and phase stability need --transmit.")
+        return self._results
 
-    def _note(self, node: str, check: str, verdict: Verdict, text: str) -> None:
-        self._findings.append(Finding(node, check, verdict, text))
+    def _note(
+        self, node: str, check: str, verdict: Verdict, text: str, fix: str = "", figure: str = ""
+    ) -> None:
+        self._results.append(CheckResult(node, check, verdict, text, fix, figure))
 
-    def _judge(self, node: str, check: str, good: bool, text: str, fix: str) -> None:
-        self._note(node, check, "ok" if good else "problem", text if good else f"{text} {fix}")
+    def _judge(
+        self, node: str, check: str, good: bool, text: str, fix: str, figure: str = ""
+    ) -> None:
+        self._note(node, check, "ok" if good else "problem", text, "" if good else fix, figure)
 
     @contextmanager
     def _trying(self, node: str, check: str) -> Iterator[None]:
+        """Turn a failed burst or a lost node into a problem of this check."""
         try:
             yield
         except BurstFailed as error:
@@ -74,14 +95,16 @@ class Checkup:
             self._note(error.failure.node or node, check, "problem", error.failure.reason)
         except NodesLost as lost:
             self._failed |= lost.names
-            self._note(node, check, "problem", f"Lost {lost}. See its agent's log.")
+            self._note(node, check, "problem", f"Lost {lost}.", "See its agent's log.")
 
     def _describe(self, name: str, member: Member) -> None:
+        """Report a node's agent, its software, and its radio's settings as they were read back."""
         if member.state == "absent":
             fix = (
-                f"Start its agent with --controller {self._fleet.address}, and check the firewall."
+                "Start its agent with `relaybeam up`, and check that no firewall keeps it from "
+                f"{self._fleet.address}."
             )
-            self._note(name, "reachable", "problem", f"No: {member.problem}. {fix}")
+            self._note(name, "reachable", "problem", f"No: {member.problem}.", fix)
             return
         self._note(name, "reachable", "ok", "Its agent answers, with the right key.")
         if member.state != "ready" or member.info is None:
@@ -92,7 +115,10 @@ class Checkup:
         listed = ", ".join(f"{what} {number}" for what, number in versions.items())
         fix = f"The controller has relaybeam {ours}: install the same on both."
         self._judge(name, "versions", member.software == ours, f"{listed}.", fix)
-        self._note(name, "radio", "ok", f"Driver {info.driver}, hardware {info.hardware}.")
+        text = f"Driver {info.driver}, hardware {info.hardware}."
+        self._note(name, "radio", "ok", text, figure=info.driver)
+        for caution in info.cautions:
+            self._note(name, "radio", "warning", f"{caution[:1].upper()}{caution[1:].rstrip('.')}.")
         radio = info.settings
         parts = [f"{radio.carrier_hz / 1e6:.6f} MHz", f"{radio.sample_rate_hz:.0f} S/s"]
         if radio.role != "source":
@@ -106,15 +132,15 @@ class Checkup:
         every_relay = tuple(range(len(self._setup.names("relay"))))
         return Bench(self._fleet, replace(self._plan, relays=every_relay), present)
 
-    def _alone(self, name: str, transmit: bool) -> None:
+    def _check_alone(self, name: str, transmit: bool) -> None:
         bench = self._bench([name])
         checks: list[tuple[str, Callable[[Bench, str, Clock], None]]] = []
         if name not in bench.source_names:
-            checks.append(("timed receive", self._listen))
+            checks.append(("timed receive", self._check_receiver))
         if name in bench.relay_names:
-            checks.append(("turnaround", self._turn_round))
+            checks.append(("turnaround", self._check_turnaround))
         if name != bench.destination and transmit:
-            checks.append(("timed transmit", self._send))
+            checks.append(("timed transmit", self._check_transmitter))
         elif name != bench.destination:
             self._note(name, "timed transmit", "skipped", "Needs --transmit.")
         # Without the destination, a node can still be checked against its own clock.
@@ -131,7 +157,7 @@ class Checkup:
                 self._compare_clocks(bench, name, clocks[name], errors_s[name])
 
     def _compare_clocks(self, bench: Bench, name: str, first: Clock, error_s: float) -> None:
-        """A second mapping, after some time has passed, shows a clock that stands or jumps."""
+        """Map the radio's clock to the destination's again, to find one that stands or jumps."""
         clocks, errors_s = bench.read_clocks([name])
         moved_s = abs(first.time(clocks[name].tick0) - clocks[name].time0) / bench.rate_hz
         error_s, allowed_s = max(error_s, errors_s[name]), bench.loop.clock_error_s
@@ -141,28 +167,29 @@ class Checkup:
             error_s <= allowed_s and moved_s <= 4 * allowed_s,
             f"Read within {error_s * 1e3:.2f} ms; two mappings differ by {moved_s * 1e3:.2f} ms.",
             "Use a wired network and idle hosts, or raise loop.clock_error_s.",
+            f"{error_s * 1e3:.2f} ms",
         )
 
-    def _listen(self, bench: Bench, name: str, clock: Clock) -> None:
+    def _check_receiver(self, bench: Bench, name: str, clock: Clock) -> None:
+        """Receive one window at a given time, and measure the noise floor in it."""
         start = bench.soon()
         order = m.Survey(clock.tick(start), _WINDOW, None, _WINDOW, ())
         found = result_of(bench.run({name: order}, until=start + _WINDOW), name, m.Surveyed)
         self._note(name, "timed receive", "ok", "A window arrived whole and on time.")
         noise_dbfs = 10 * math.log10(found.noise + 1e-20)
         text = f"{noise_dbfs:.1f} dBFS per symbol, at a gain of {found.rx_gain_db:g} dB."
+        fix = ""
         if noise_dbfs > _LOUD_DBFS or found.clipped > CLIPPED:
             fix = "Look for another transmitter on this carrier, or lower rx_gain_db."
-            self._note(name, "noise floor", "problem", f"{text} {fix}")
         elif noise_dbfs < _SILENT_DBFS and self._gain_is_fixed(name):
             fix = "The converter sees no noise. Raise rx_gain_db, or leave it out."
-            self._note(name, "noise floor", "problem", f"{text} {fix}")
-        else:
-            self._note(name, "noise floor", "ok", text)
+        self._judge(name, "noise floor", not fix, text, fix, f"{noise_dbfs:.0f} dBFS")
 
     def _gain_is_fixed(self, name: str) -> bool:
         return any(n.name == name and n.rx_gain_db is not None for n in self._setup.roster)
 
-    def _turn_round(self, bench: Bench, name: str, clock: Clock) -> None:
+    def _check_turnaround(self, bench: Bench, name: str, clock: Clock) -> None:
+        """Time how long a relay's host takes to make a received burst ready for sending."""
         loop, info = bench.loop, self._members[name].info
         count = SAMPLES_PER_SYMBOL * loop.data_symbols + 4 * MARGIN
         count, worst_s = max(count, min(frame_samples(self._setup), 1 << 20)), 0.0
@@ -180,22 +207,24 @@ class Checkup:
             f"At worst {worst_s * 1e3:.1f} ms, of the {room_s * 1e3:.1f} ms that the longest burst "
             "leaves of the forward delay.",
             f"Raise loop.forward_delay_s until {_TRANSFER_S * 1e3:g} ms are left over.",
+            f"{worst_s * 1e3:.1f} ms",
         )
 
-    def _send(self, bench: Bench, name: str, clock: Clock) -> None:
+    def _check_transmitter(self, bench: Bench, name: str, clock: Clock) -> None:
         start = bench.soon()
         order = m.Send(clock.tick(start), _WINDOW, name, 128, 0, 0.0, (0.0, 0.0))
         bench.run({name: order}, until=start + _WINDOW)
         self._note(name, "timed transmit", "ok", "A burst of zeros left on time.")
 
-    def _together(self) -> None:
+    def _check_links(self) -> None:
+        """Calibrate all working nodes together, and sound the channels several times."""
         bench = self._bench([name for name in self._ready if name not in self._failed])
         needed = {bench.source_names[0], bench.destination}
         if not (bench.relays and needed <= set(self._ready) - self._failed):
             text = "Links need the wanted source, a relay and the destination."
-            self._note("all", "links", "skipped", text)
+            self._note(EVERY_NODE, "links", "skipped", text)
             return
-        with self._trying("all", "links"):
+        with self._trying(EVERY_NODE, "links"):
             known = {name: NodeCalibration() for name in self._members}
             radios = {n: x.info for n, x in self._members.items() if x.info}
             calibration = calibrate(bench, known, radios)
@@ -210,19 +239,21 @@ class Checkup:
     def _describe_links(self, bench: Bench, calibration: Calibration, name: str) -> None:
         if name not in calibration.sources + calibration.relays:
             fix = "Check its cables, antennas and gains, and loop.max_offset_ppm."
-            self._note(name, "links", "problem", f"It has no link that could be heard. {fix}")
+            self._note(name, "links", "problem", "It has no link that could be heard.", fix)
             return
-        snrs = ", ".join(
-            f"{10 * math.log10(snr):.0f} dB at {listener}"
+        snrs_db = {
+            listener: 10 * math.log10(snr)
             for (sender, listener), snr in calibration.snr.items()
             if sender == name
-        )
+        }
+        snrs = ", ".join(f"{snr_db:.0f} dB at {listener}" for listener, snr_db in snrs_db.items())
         node = calibration.nodes[name]
         ppm = 1e6 * (node.offset_hz or 0.0) / (self._setup.radio.carrier_hz or 1.0)
         text = f"SNR {snrs}; {ppm:+.2f} ppm from {bench.destination}"
         if node.delay_samples is not None:
             text += f"; delay corrected by {node.delay_samples:+.2f} samples"
-        self._note(name, "links", "ok", f"{text}.")
+        figure = f"{min(snrs_db.values()):.0f} dB, {ppm:+.2f} ppm" if snrs_db else ""
+        self._note(name, "links", "ok", f"{text}.", figure=figure)
 
     def _judge_phases(self, relays: list[str], paths: Complex) -> None:
         if len(relays) < 2:
@@ -237,6 +268,7 @@ class Checkup:
                 degrees <= _STEADY_DEG,
                 f"{degrees:.1f}° rms against the other relays, over {len(paths)} soundings.",
                 "Shorten loop.forward_delay_s, or give it a better reference or stronger links.",
+                f"{degrees:.1f}°",
             )
 
 

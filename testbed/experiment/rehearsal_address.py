@@ -26,17 +26,19 @@ def rehearsal_address(control: ControlTable) -> Iterator[str]:
             lock.unlink(missing_ok=True)
 
 
+def is_rehearsed(control: ControlTable) -> bool:
+    """Whether `relaybeam up --rehearse` is running for the lab with this [control] table."""
+    try:
+        with _lock_and_address(control)[0].open("r+b") as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
 def listening_address(control: ControlTable) -> str:
     """Where a lab's controller listens: at `control.address`, unless a rehearsal is under way."""
-    lock, address = _lock_and_address(control)
-    try:
-        with lock.open("r+b") as file:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return address
-    except OSError:
-        pass  # there is no such file
-    return control.address
+    return _lock_and_address(control)[1] if is_rehearsed(control) else control.address
 
 
 def _lock_and_address(control: ControlTable) -> tuple[Path, str]:

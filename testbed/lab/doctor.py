@@ -1,0 +1,62 @@
+"""Connects to a scenario's nodes and checks them, as `relaybeam doctor` does."""
+
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+from nodes.radio import RadioFault
+from nodes.soapy.binding import load_binding
+from testbed.control.checkup import CheckResult, Checkup
+from testbed.control.observer import Observer
+from testbed.control.run import gather
+from testbed.experiment.air import Simulation, scenario_channels
+from testbed.experiment.conduct import lab_fleet
+from testbed.experiment.loopback import loopback
+from testbed.experiment.rehearsal_address import is_rehearsed
+from testbed.lab.doctor_text import DoctorReport
+from testbed.scenario.load import load_scenario
+from testbed.scenario.plan import plan_rounds
+
+LAB_WAIT_S = 15.0
+
+
+def examine(
+    scenario_file: Path | None,
+    *,
+    transmit: bool,
+    wait_s: float | None,
+    progress: Callable[[str], None],
+) -> DoctorReport:
+    """Check every node of a scenario. Nothing is radiated unless `transmit` is true.
+
+    `wait_s` bounds the wait for the agents. Without a file, this checks the host's SoapySDR and
+    the simulated radios of loopback.
+    """
+    scenario = load_scenario(scenario_file)
+    results = [] if scenario_file else [_own_soapy()]
+    plan = next(plan_rounds(scenario))
+    with ExitStack() as stack:
+        if scenario.is_lab:
+            fleet, observer = stack.enter_context(lab_fleet(scenario)), Observer()
+            wait_s = wait_s or LAB_WAIT_S
+            progress(f"Waiting up to {wait_s:g} s for the agents.")
+        else:
+            log = Path(stack.enter_context(tempfile.TemporaryDirectory()), "agents.log")
+            observer = machine = stack.enter_context(loopback(scenario, log))
+            Simulation(scenario, machine.air, scenario_channels(scenario), None).starting(plan)
+            fleet = machine.fleet
+        members = gather(fleet, wait_s or scenario.control.start_timeout_s, observer)
+        results += Checkup(fleet, plan, members).run(transmit)
+    radios = [member.info for member in members.values() if member.info]
+    simulated = any("simulated" in f"{radio.driver} {radio.hardware}" for radio in radios)
+    return DoctorReport(results, simulated or not scenario.is_lab or is_rehearsed(scenario.control))
+
+
+def _own_soapy() -> CheckResult:
+    try:
+        soapy = load_binding()
+    except RadioFault as fault:
+        return CheckResult("this host", "SoapySDR", "skipped", f"Only real radios need it: {fault}")
+    text = f"This host has SoapySDR {soapy.getLibVersion()}, ABI {soapy.getABIVersion()}."
+    return CheckResult("this host", "SoapySDR", "ok", text)
