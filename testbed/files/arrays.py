@@ -84,12 +84,14 @@ _FORMATS = (
 )
 
 
-def list_arrays(path: Path) -> dict[str, StoredArray] | None:
+def list_arrays(
+    path: Path, limit_bytes: int | None = MAX_BINARY_BYTES
+) -> dict[str, StoredArray] | None:
     """Return the file's variables by name, or None if it is in none of these formats."""
     head = text.read_bytes(path, None, HEAD_BYTES)
     for form in _FORMATS:
         if re.match(form.start, head, re.DOTALL) and path.name.lower().endswith(form.suffix):
-            text.file_size(path, MAX_BINARY_BYTES)
+            text.file_size(path, limit_bytes)
             with refusing_damage(path):
                 return form.list_arrays(path)
     return None

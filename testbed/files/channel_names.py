@@ -110,8 +110,8 @@ def _quantity(words: Iterable[str]) -> ColumnMeaning | None:
     telling = [word for word in rest if word not in _FILLERS]
     known = [word for word in rest if word in _QUANTITIES]
     word = "".join(telling) or (known[0] if known else "")
-    if not rest and units:
-        word = "phase" if units[0] in ("deg", "rad") else "magnitude"
+    if units and not telling:
+        word = "h"
     if word not in _QUANTITIES or len(units) > 1:
         return None
     quantity, rank = _QUANTITIES[word]

@@ -1,91 +1,60 @@
-"""SigMF recordings: pairs of files and archives.
+"""Reads and writes SigMF recordings: pairs of files, and archives.
 
 The `sigmf` library is not used here. It takes longer to validate a burst than to simulate one,
 and it unpacks archives of any size. The tests hold this module to the library in both directions.
 """
 
+import bz2
+import gzip
 import hashlib
 import json
 import lzma
 import re
 import tarfile
 import zipfile
-import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path, PurePosixPath
-from typing import IO, Annotated, Any
+from typing import IO, Any, NamedTuple, cast
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from nodes.errors import InputError
-from nodes.radio import Samples
 from testbed.files import text
+from testbed.files.samples import Recording, SampleType, StatedFormat, interleaved, sample_type
+from testbed.files.sigmf_metadata import SigmfMetadata, parse_metadata
+from testbed.files.stored_array import refusing_damage
 
-MAX_SAMPLES = 2**24
+ARCHIVE_SUFFIXES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 
 _META, _DATA = ".sigmf-meta", ".sigmf-data"
-_ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _MAX_META_BYTES = 16 * text.MIB
-_MAX_ARCHIVE_BYTES = 512 * text.MIB
+_MAX_UNPACKED_BYTES = 512 * text.MIB
 _MAX_MEMBERS = 1000
-_DATATYPE = re.compile(r"([cr])(f32|f64|[iu]32|[iu]16|[iu]8)(_le|_be)?")
-_Count = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
+_DECOMPRESSORS: dict[bytes, Callable[[Path], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    b"BZh9": bz2.open,
+}
 
 
-@dataclass(frozen=True)
-class Recording:
-    path: Path
-    samples: Samples  # integer types are scaled to a full scale of 1
-    sample_rate_hz: float | None
-    is_complex: bool
-    clipped: float  # the share of samples at either end of an integer type's range
+class _Dataset(NamedTuple):
+    """The bytes of a file: on disk, where they may be part of an archive, or unpacked in memory."""
 
-
-class _Global(msgspec.Struct, frozen=True, rename="core:{}".format):
-    datatype: str
-    sample_rate: Annotated[float, msgspec.Meta(gt=0, le=1e12)] | None = None
-    num_channels: _Count = 1
-    dataset: str | None = None
-    offset: _Count = 0
-    trailing_bytes: _Count = 0
-    sha512: str | None = None
-
-
-class _Capture(msgspec.Struct, frozen=True, rename="core:{}".format):
-    sample_start: _Count = 0
-    frequency: float | None = None
-    global_index: _Count | None = None
-    header_bytes: _Count = 0
-
-
-class _Annotation(msgspec.Struct, frozen=True, rename="core:{}".format):
-    sample_start: _Count = 0
-    sample_count: _Count = 0
-
-
-class _Metadata(msgspec.Struct, frozen=True):
-    whole: _Global = msgspec.field(name="global")
-    captures: list[_Capture] = []
-    annotations: list[_Annotation] = []
-
-
-@dataclass(frozen=True)
-class _Member:
-    """A file on disk or in an archive. Nothing is ever unpacked to disk."""
-
+    source: Path | bytes
+    offset: int
     size: int
-    open: Callable[[], IO[bytes] | None]
 
-    def read(self) -> bytes:
-        file = self.open()
-        assert file is not None  # only regular files are members
-        with file:
-            return file.read(self.size)
+    def read(self, first: int, count: int) -> bytes:
+        count = min(count, self.size - first)
+        if isinstance(self.source, bytes):
+            return self.source[first : first + count]
+        with self.source.open("rb") as file:
+            file.seek(self.offset + first)
+            return file.read(count)
 
 
 def write_recording(
@@ -110,191 +79,197 @@ def write_recording(
     Path(f"{path}{_META}").write_text(json.dumps(metadata, indent=2) + "\n", encoding="ascii")
 
 
-def read_recording(path: Path | str, max_samples: int = MAX_SAMPLES) -> Recording:
-    """Read an archive, or a pair by either file's name or by what their names share."""
-    path = Path(path)
-    try:
-        if path.name.lower().endswith(_ARCHIVES):
-            return _read_archive(path, max_samples)
-        return _read_pair(path, max_samples)
-    except OSError as error:
-        raise text.unreadable(path, error) from None
+def find_by_stem(path: Path) -> Path | None:
+    """The pair or archive that `link` stands for, where no file has just that name."""
+    stem = path.name.removesuffix(".sigmf-")  # where a shell's completion stops
+    return next(
+        filter(None, (_beside(path, stem, end) for end in (_META, *ARCHIVE_SUFFIXES))), None
+    )
 
 
-def _read_pair(path: Path, max_samples: int) -> Recording:
-    stem = re.sub(r"\.sigmf-(meta|data)?$", "", str(path))
-    meta = Path(stem + _META)
-    if not meta.exists():
-        archive = next((p for end in _ARCHIVES if (p := Path(stem + end)).is_file()), None)
-        if archive and not path.is_file():
-            return _read_archive(archive, max_samples)
-        if not path.is_file() or not path.with_suffix(_META).exists():
-            raise InputError(
-                f"{path}: there is no {meta.name}, which gives the samples' type and rate. "
-                f"Name a SigMF recording: its {_META} file, or a .sigmf archive."
-            )
-        meta = path.with_suffix(_META)  # beside a dataset with a suffix of its own
-    metadata = _parse(meta, text.read_bytes(meta, _MAX_META_BYTES))
-    dataset = metadata.whole.dataset
-    data = meta.parent / PurePosixPath(dataset).name if dataset else meta.with_suffix(_DATA)
-    if path.is_file() and path not in (meta, data):
+def find_metadata(path: Path) -> Path | None:
+    """The .sigmf-meta file that describes this very file, or is this file.
+
+    `link.sigmf-meta` describes `link.cfile` only if its core:dataset says so.
+    """
+    if path.suffix.lower() == _META:
+        return path
+    if path.suffix.lower() == _DATA:
+        return _beside(path, path.stem, _META)
+    for meta in filter(None, (_beside(path, stem, _META) for stem in (path.name, path.stem))):
+        with suppress(InputError):  # it may belong to another file, whose faults do not matter here
+            if _data_file(meta, _read_metadata(meta)) == path:
+                return meta
+    return None
+
+
+def _beside(path: Path, stem: str, suffix: str) -> Path | None:
+    """The file in the same folder with this stem and suffix, in the letter case of `path` first."""
+    cases = (suffix.upper(), suffix) if path.suffix.isupper() else (suffix, suffix.upper())
+    files = (path.parent / (stem + end) for end in (*cases, suffix.replace("sigmf", "SigMF")))
+    return next(filter(text.is_file, files), None)
+
+
+def _read_metadata(meta: Path) -> SigmfMetadata:
+    return parse_metadata(meta, text.read_bytes(meta, _MAX_META_BYTES))
+
+
+def _data_file(meta: Path, metadata: SigmfMetadata) -> Path:
+    if metadata.whole.dataset:
+        return meta.parent / PurePosixPath(metadata.whole.dataset).name
+    return _beside(meta, meta.stem, _DATA) or meta.with_suffix(_DATA)
+
+
+def open_pair(path: Path, stated: StatedFormat) -> Recording:
+    """Open a recording by either of its two files."""
+    meta = find_metadata(path) or path
+    metadata = _read_metadata(meta)
+    data = _data_file(meta, metadata)
+    if path not in (meta, data):
         raise InputError(
-            f"{path}: {meta.name} describes {data.name}, not this file. Name a SigMF recording."
+            f"{path}: {meta.name} describes {text.quote(data.name)}, not this file. Correct "
+            "core:dataset, or name that file."
         )
-    member = _Member(text.file_size(data), lambda: data.open("rb"))
-    return _recording(meta, metadata, member, max_samples)
+    return _recording(meta, metadata, _Dataset(data, 0, text.file_size(data)), stated)
 
 
-def _read_archive(path: Path, max_samples: int) -> Recording:
-    try:
-        if text.read_bytes(path, _MAX_ARCHIVE_BYTES, count=4) == b"PK\3\4":
+def open_archive(path: Path, stated: StatedFormat) -> Recording:
+    """Open an archive of one recording. Nothing is ever unpacked to disk."""
+    head = text.read_bytes(path, None, 8)
+    with refusing_damage(path):
+        if head.startswith(b"PK\3\4"):
             with zipfile.ZipFile(path) as zipped:
                 members = {
-                    entry.filename: _Member(entry.file_size, partial(zipped.open, entry))
+                    entry.filename: partial(_unpacked, path, entry.file_size, zipped.open, entry)
                     for entry in zipped.infolist()
                 }
-                return _read_members(path, members, max_samples)
-        with tarfile.open(path) as tar:
-            members = {}
-            for entry in islice(tar, _MAX_MEMBERS):
-                # Reaching the next entry means unpacking this one.
-                if entry.offset_data + entry.size > _MAX_ARCHIVE_BYTES:
-                    raise InputError(
-                        f"{path}: it unpacks to more than the limit of "
-                        f"{_MAX_ARCHIVE_BYTES // text.MIB} MiB. Make a shorter recording."
-                    )
-                if entry.isfile():
-                    members[entry.name] = _Member(entry.size, partial(tar.extractfile, entry))
-            return _read_members(path, members, max_samples)
-    except InputError:
-        raise
-    except (
-        tarfile.TarError,
-        zipfile.BadZipFile,
-        zlib.error,
-        lzma.LZMAError,
-        EOFError,
-        OSError,
-        RuntimeError,
-        ValueError,
-    ) as error:
+                return _open_members(path, members, stated)
+        unpack = next((f for mark, f in _DECOMPRESSORS.items() if head.startswith(mark)), None)
+        with unpack(path) if unpack else path.open("rb") as file:
+            stream = cast(IO[bytes], _LimitedStream(path, file)) if unpack else file
+            with tarfile.open(fileobj=stream, mode="r:") as tar:
+                members = {
+                    entry.name: partial(_unpacked, path, entry.size, tar.extractfile, entry)
+                    if unpack or entry.issparse()
+                    else partial(_Dataset, path, entry.offset_data, entry.size)
+                    for entry in islice(tar, _MAX_MEMBERS)
+                    if entry.isfile()
+                }
+                return _open_members(path, members, stated)
+
+
+class _LimitedStream:
+    """A decompressing file that refuses to go past the limit, before it unpacks that far."""
+
+    def __init__(self, path: Path, file: IO[bytes]) -> None:
+        self._path, self._file, self.tell = path, file, file.tell
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, position: int) -> int:
+        _check_unpacked_size(self._path, position)
+        return self._file.seek(position)
+
+    def read(self, count: int) -> bytes:
+        _check_unpacked_size(self._path, self.tell() + count)
+        return self._file.read(max(count, 0))
+
+
+def _check_unpacked_size(path: Path, size: int) -> None:
+    if size > _MAX_UNPACKED_BYTES:
         raise InputError(
-            f"{path}: the archive is cut short or damaged ({text.quote(str(error))}). "
-            "Copy it again."
-        ) from None
+            f"{path}: it unpacks to more than the limit of {_MAX_UNPACKED_BYTES // text.MIB} MiB. "
+            f"Unpack it yourself, and name its {_META} file."
+        )
 
 
-def _read_members(path: Path, members: Mapping[str, _Member], max_samples: int) -> Recording:
+def _unpacked(path: Path, size: int, open_member: Callable[[Any], Any], entry: Any) -> _Dataset:
+    _check_unpacked_size(path, size)
+    with open_member(entry) as file:
+        content = file.read(size)
+    return _Dataset(content, 0, len(content))
+
+
+def _open_members(
+    path: Path, members: Mapping[str, Callable[[], _Dataset]], stated: StatedFormat
+) -> Recording:
+    """Open the one recording among an archive's files."""
     # macOS adds a hidden twin of each file to an archive.
-    names = [n for n in members if n.endswith(_META) and not PurePosixPath(n).name.startswith("._")]
+    names = [name for name in members if re.search(r"(^|/)(?!\._)[^/]*\.sigmf-meta$", name, re.I)]
     if len(names) != 1:
         raise InputError(
             f"{path}: the archive holds {len(names)} recordings, not one. "
             f"Unpack it, and name one {_META} file."
         )
-    if members[names[0]].size > _MAX_META_BYTES:
+    meta = members[names[0]]()
+    if meta.size > _MAX_META_BYTES:
         raise InputError(
             f"{path}: its metadata is over the limit of {_MAX_META_BYTES // text.MIB} MiB. "
             "Remove the annotations."
         )
-    metadata = _parse(path, members[names[0]].read())
-    data = names[0].removesuffix(_META) + _DATA
+    metadata = parse_metadata(path, meta.read(0, meta.size))
+    data = names[0][: -len(_META)] + (_DATA.upper() if names[0][-1].isupper() else _DATA)
     if data not in members:
         raise InputError(f"{path}: the archive lacks {text.quote(data)}. Pack it again.")
-    return _recording(path, metadata, members[data], max_samples)
+    return _recording(path, metadata, members[data](), stated)
 
 
-def _parse(path: Path, raw: bytes) -> _Metadata:
-    try:
-        # Not strict: some tools write a rate as text, or a count as 8192.0.
-        return msgspec.convert(json.loads(text.decode(raw, path)), _Metadata, strict=False)
-    except InputError:
-        raise
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{path}, line {error.lineno}: the metadata is not JSON ({error.msg}). "
-            "Correct it, or copy it again if it was cut short."
-        ) from None
-    except (msgspec.ValidationError, RecursionError, ValueError) as error:
-        raise InputError(f"{path}: the metadata is not SigMF ({error}). Correct it.") from None
-
-
-def _recording(path: Path, metadata: _Metadata, data: _Member, max_samples: int) -> Recording:
-    whole = metadata.whole
-    dtype, rails = _sample_type(path, whole.datatype)
-    _check_one_stream(path, metadata)
-    skip = metadata.captures[0].header_bytes if metadata.captures else 0
-    sample_bytes = dtype.itemsize * rails
-    count, spare = divmod(data.size - skip - whole.trailing_bytes, sample_bytes)
-    if count > max_samples:
-        raise InputError(
-            f"{path}: it has {count} samples, and the limit is {max_samples}. "
-            "Save a shorter part of it."
-        )
+def _recording(
+    path: Path, metadata: SigmfMetadata, data: _Dataset, stated: StatedFormat
+) -> Recording:
+    """Check the data against its metadata, and describe it."""
+    whole, captures = metadata.whole, metadata.captures
+    stored, assumptions = _stored_type(path, metadata, stated)
+    if any(capture.header_bytes for capture in captures[1:]):
+        raise InputError(f"{path}: it has headers between its captures. Save the samples alone.")
+    skip = captures[0].header_bytes if captures else 0
+    count, spare = divmod(data.size - skip - whole.trailing_bytes, stored.size_bytes)
     described = max((a.sample_start + a.sample_count for a in metadata.annotations), default=0)
     if spare or count < max(1, described - whole.offset):
         raise InputError(
-            f"{path}: its {data.size} bytes of data are cut short, or are not {whole.datatype}. "
+            f"{path}: its {data.size} bytes of data are cut short, or are not {stored.name}. "
             "Copy the data again, or correct core:datatype."
         )
-    if data.size - count * sample_bytes > _MAX_META_BYTES:
-        raise InputError(f"{path}: its header and trailer are too long. Save the samples alone.")
-    raw = data.read()
-    if whole.sha512 and hashlib.sha512(raw).hexdigest() != whole.sha512.lower():
+    if whole.sha512 and _sha512(data) != whole.sha512.strip().lower():
         raise InputError(
             f"{path}: the data does not match core:sha512, so it is cut short or changed. "
             "Copy it again, or remove that field if you changed it on purpose."
         )
-    values = np.frombuffer(raw, dtype, count * rails, skip).reshape(count, rails)
-    samples, clipped = _scaled(values)
-    if not np.isfinite(samples).all():
+    rate_hz = metadata.sample_rate_hz(path)
+    return Recording(
+        path,
+        count,
+        stored,
+        interleaved(data.source, data.offset + skip, stored),
+        rate_hz,
+        metadata.carrier_hz(),
+        assumptions,
+        metadata.discontinuities,
+    )
+
+
+def _stored_type(
+    path: Path, metadata: SigmfMetadata, stated: StatedFormat
+) -> tuple[SampleType, tuple[str, ...]]:
+    """The type of the samples, and what was assumed to get it."""
+    datatype, channels = metadata.whole.datatype, metadata.whole.num_channels
+    stored = stated.datatype if datatype is None else sample_type(datatype)
+    if stored is None:
+        given = "missing" if datatype is None else f"{text.quote(datatype)}, not a SigMF type"
         raise InputError(
-            f"{path}: sample {np.argmin(np.isfinite(samples))} is not a finite number. "
-            f"Check that the data is really {whole.datatype}."
+            f"{path}: core:datatype is {given}. Write one such as cf32_le, ci16_le, ci8 or cu8."
         )
-    return Recording(path, samples, whole.sample_rate, rails == 2, clipped)
+    if channels == 2 and not stored.is_complex:
+        note = f"{path.name} has two real channels, which are read as I and Q."
+        return stored._replace(is_complex=True), (note,)
+    if channels != 1:
+        raise InputError(f"{path}: it has {channels} channels. Save one of them alone.")
+    return stored, ()
 
 
-def _sample_type(path: Path, datatype: str) -> tuple[np.dtype[Any], int]:
-    match = _DATATYPE.fullmatch(datatype.strip().lower())
-    if not match:
-        raise InputError(
-            f"{path}: core:datatype is {text.quote(datatype)}, which is not a SigMF type. "
-            "Write one such as cf32_le, ci16_le, ci8 or cu8."
-        )
-    order = ">" if match[3] == "_be" else "<"
-    return np.dtype(f"{order}{match[2][0]}{int(match[2][1:]) // 8}"), 2 if match[1] == "c" else 1
-
-
-def _check_one_stream(path: Path, metadata: _Metadata) -> None:
-    if metadata.whole.num_channels != 1:
-        raise InputError(
-            f"{path}: it has {metadata.whole.num_channels} channels. Save one of them alone."
-        )
-    for before, after in zip(metadata.captures, metadata.captures[1:], strict=False):
-        retuned = after.frequency not in (None, before.frequency)
-        if retuned or after.header_bytes or _lost_samples(after) != _lost_samples(before):
-            raise InputError(
-                f"{path}: at sample {after.sample_start}, "
-                f"{'the radio was retuned' if retuned else 'the stream has a gap'}. "
-                "Save the part before or after it alone."
-            )
-
-
-def _lost_samples(capture: _Capture) -> int:
-    return 0 if capture.global_index is None else capture.global_index - capture.sample_start
-
-
-def _scaled(values: NDArray[Any]) -> tuple[Samples, float]:
-    rails = np.zeros((len(values), 2), np.float32)
-    used = rails[:, : values.shape[1]]
-    with np.errstate(all="ignore"):
-        used[:] = values
-    clipped = 0.0
-    if values.dtype.kind != "f":
-        limits = np.iinfo(values.dtype)
-        clipped = float(((values == limits.min) | (values == limits.max)).any(axis=1).mean())
-        used /= 2 ** (limits.bits - 1)
-        if values.dtype.kind == "u":
-            used -= 1
-    return rails.view(np.complex64)[:, 0], clipped
+def _sha512(data: _Dataset) -> str:
+    digest = hashlib.sha512()
+    for first in range(0, data.size, 4 * text.MIB):
+        digest.update(data.read(first, 4 * text.MIB))
+    return digest.hexdigest()

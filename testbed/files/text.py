@@ -29,6 +29,14 @@ def quote(value: object) -> str:
     return shown if len(shown) <= 70 else f"{shown[:66]}..."
 
 
+def is_file(path: Path) -> bool:
+    """Whether this names a regular file. Unlike `Path.is_file`, it raises for no name."""
+    try:
+        return path.is_file()
+    except OSError:
+        return False
+
+
 def file_size(path: Path, limit_bytes: int | None = None) -> int:
     """The size of a regular file that is not empty and is within the limit."""
     try:

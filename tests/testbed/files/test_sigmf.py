@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nodes.errors import InputError
-from testbed.files.sigmf import read_recording, write_recording
+from testbed.files.recordings import read_recording
+from testbed.files.sigmf import write_recording
 
 SAMPLES = (np.arange(100) / 100 * np.exp(1j * np.arange(100))).astype(np.complex64)
 
@@ -65,11 +66,6 @@ def test_every_sample_type_reads_as_in_the_library(tmp_path, datatype, dtype):
     np.testing.assert_array_equal(read_recording(path).samples, expected)
 
 
-def test_samples_at_full_scale_are_counted(tmp_path):
-    path = pair(tmp_path, bytes([255, 0, 128, 255, 1, 254, 128, 128]), datatype="cu8")
-    assert read_recording(path).clipped == 0.5
-
-
 def test_the_librarys_archive_is_read(tmp_path):
     sigmf.sigmffile.fromfile(str(pair(tmp_path))).archive(str(tmp_path / "a.sigmf"))
     np.testing.assert_array_equal(read_recording(tmp_path / "a.sigmf").samples, SAMPLES)
@@ -97,7 +93,7 @@ def test_a_dataset_with_its_own_name_header_and_trailer_is_read(tmp_path):
         ({"annotations": [{"sample_start": 90, "sample_count": 20}]}, "cut short"),
         ({"data": np.array([0, np.nan], "c8").tobytes()}, "sample 1 is not a finite number"),
         ({"sha512": "0" * 128}, "does not match core:sha512"),
-        ({"datatype": "complex64"}, "not a SigMF type"),
+        ({"datatype": "float"}, "not a SigMF type"),
         ({"num_channels": 2}, "2 channels"),
         ({"sample_rate": -1}, "core:sample_rate"),
         ({"captures": [{"frequency": 1e9}, {"sample_start": 9, "frequency": 2e9}]}, "9.*retuned"),
@@ -106,7 +102,7 @@ def test_a_dataset_with_its_own_name_header_and_trailer_is_read(tmp_path):
 )
 def test_unusable_recordings_say_why(tmp_path, changes, message):
     with pytest.raises(InputError, match=message):
-        read_recording(pair(tmp_path, **changes))
+        read_recording(pair(tmp_path, **changes)).read(0, 2)
 
 
 def test_a_recording_past_the_limit_is_refused(tmp_path):

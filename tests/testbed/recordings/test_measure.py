@@ -7,8 +7,10 @@ import pytest
 from scipy import signal
 
 from nodes.errors import InputError
-from testbed.files.sigmf import read_recording, write_recording
-from testbed.recordings.measure import NoSignal, measure, measure_files
+from testbed.files.recordings import read_recording
+from testbed.files.sigmf import write_recording
+from testbed.recordings.measure import NoSignal, measure
+from testbed.recordings.measure_files import measure_files
 
 RATE_HZ = 250e3
 PREAMBLE = np.tile([1, -1], 32)

@@ -1,5 +1,9 @@
-"""From a rough match to the destination's least-squares fit, over a recording of any length."""
+"""Refines a rough match into the least-squares fit of one delay, frequency offset and gain.
 
+The fit itself is the destination's (`nodes.dsp.fit`). What is left over is called the rest.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +16,13 @@ from nodes.radio import Samples
 
 # Silence around a waveform that is sent once, which holds the tails of its fractional delay.
 _GUARD = 256
-_MAX_STRETCH = 200e-6
+MAX_CLOCK_ERROR = 200e-6  # the largest difference between two sample clocks that is fitted
 _MAX_STEPS = 10
+_MAX_SINR = 1e13
 
 
-class Track(NamedTuple):
-    """A fit to the samples from `first` on."""
+class SpanFit(NamedTuple):
+    """A fit to one span of a capture, which starts at the sample `first`."""
 
     first: int
     fit: Fit
@@ -31,32 +36,36 @@ class Track(NamedTuple):
         return self.fit.paths[0]
 
     def path_in(self, span: slice) -> Path:
-        """The same path, as a fit to other samples states it."""
+        """The same path, with its delay counted from the start of another span."""
         moved = (span.start + span.stop - self.span.start - self.span.stop) / 2
         delay = self.path.delay + self.first - span.start - self.path.stretch * moved
         return self.path._replace(delay=delay)
 
 
-class _Line(NamedTuple):
+class _LineFit(NamedTuple):
+    """An error in timing or phase, as a straight line over time."""
+
     centre: float
     level: float
     slope: float
-    worth: float  # the energy that the slope takes from the rest
+    explained: float  # the energy that the slope takes from the rest
 
 
 def around(first: int, last: int, margin: int, count: int) -> slice:
+    """The span from `first` to `last` with a margin at each end, within `count` samples."""
     return slice(max(first - margin, 0), min(last + margin, count))
 
 
-def fit_once(capture: Samples, template: Samples, peak: Peak) -> Track:
+def fit_once(capture: Samples, template: Samples, peak: Peak) -> SpanFit:
+    """Fit a single copy of the template, with silence around it, starting from this match."""
     span = around(peak.delay, peak.delay + template.size, _GUARD, capture.size)
     padded = np.pad(template, (0, fast_size(template.size + 3 * _GUARD) - template.size))
-    return _settle(
+    return _converge(
         capture, span, Path(Reference.of(padded), peak.delay - span.start, peak.frequency)
     )
 
 
-def may_be_looped(capture: Samples, period: Samples, once: Track) -> bool:
+def may_be_looped(capture: Samples, period: Samples, once: SpanFit) -> bool:
     """Whether the samples next to one copy could hold others. It spares a fit to all of them."""
     span = around(once.span.start, once.span.stop, once.fit.rest.size // 2, capture.size)
     looped = fit(capture[span], [once.path_in(span)._replace(reference=Reference.of(period))])
@@ -64,36 +73,37 @@ def may_be_looped(capture: Samples, period: Samples, once: Track) -> bool:
     return explained > 0.8 * float(np.var(once.fit.part(0))) * once.fit.rest.size
 
 
-def fit_looped(capture: Samples, period: Samples, start: Track) -> Track:
-    """Carry a fit on over the whole capture, as if the period never stopped repeating.
+def fit_looped(capture: Samples, period: Samples, start: SpanFit) -> SpanFit:
+    """Extend a fit to the whole capture, as if the period never stopped repeating.
 
     The span doubles at each step, since a frequency is only good for twice the span that gave it.
     """
-    track = _settle(capture, start.span, start.path._replace(reference=Reference.of(period)))
-    while (size := track.fit.rest.size) < capture.size:
-        span = around(track.span.start, track.span.stop, size // 2 + 1, capture.size)
-        path = track.path_in(span)
-        del track  # its arrays are as large as the next ones
-        track = _settle(capture, span, path)
-    return track
+    fitted = _converge(capture, start.span, start.path._replace(reference=Reference.of(period)))
+    while (size := fitted.fit.rest.size) < capture.size:
+        span = around(fitted.span.start, fitted.span.stop, size // 2 + 1, capture.size)
+        path = fitted.path_in(span)
+        del fitted  # its arrays are as large as the next ones
+        fitted = _converge(capture, span, path)
+    return fitted
 
 
-def _settle(capture: Samples, span: slice, path: Path) -> Track:
+def _converge(capture: Samples, span: slice, path: Path) -> SpanFit:
+    """Take Gauss–Newton steps from this path for as long as they lower the rest."""
     samples = capture[span]
     found = fit(samples, [path])
     if not path.stretch:
         found = refine(samples, found)
     for _ in range(_MAX_STEPS):
-        if (better := _stepped(found)) is None:
+        if (better := _next_step(found)) is None:
             break
         trial = fit(samples, [better])
         if energy(trial.rest) >= energy(found.rest):
             break
         found = trial
-    return Track(span.start, found)
+    return SpanFit(span.start, found)
 
 
-def _stepped(found: Fit) -> Path | None:
+def _next_step(found: Fit) -> Path | None:
     """One more Gauss–Newton step, if one is left.
 
     `refine` stops once SINR has settled, which leaves a weak signal's delay rough. It also takes
@@ -105,20 +115,24 @@ def _stepped(found: Fit) -> Path | None:
     slope = path._replace(reference=derivative).waveform(count) * np.complex64(found.gains[0])
     # The gain is fitted anew, so what lies along the waveform does not count.
     slope -= part * np.complex64(np.vdot(part, slope) / (energy(part) + 1e-30))
-    timing, phase = _line(slope, found.rest), _line(part * np.complex64(1j), found.rest)
+    timing, phase = _fit_line(slope, found.rest), _fit_line(part * np.complex64(1j), found.rest)
     later = float(np.clip(-timing.level, -0.5, 0.5))
     higher = float(np.clip(phase.slope / (2 * np.pi), -0.25 / count, 0.25 / count))
     stretch = path.stretch
     # A drift is fitted only where it is both certain and worth about 0.01 dB.
-    if timing.worth > energy(found.rest) * max(2e-3, 50 / count):
-        stretch = float(np.clip(stretch + timing.slope, -_MAX_STRETCH, _MAX_STRETCH))
-    if abs(later) < 2e-3 and stretch == path.stretch and phase.worth < 1e-4 * energy(found.rest):
+    if timing.explained > energy(found.rest) * max(2e-3, 50 / count):
+        stretch = float(np.clip(stretch + timing.slope, -MAX_CLOCK_ERROR, MAX_CLOCK_ERROR))
+    if (
+        abs(later) < 2e-3
+        and stretch == path.stretch
+        and phase.explained < 1e-4 * energy(found.rest)
+    ):
         return None
     delay = path.delay + later + (stretch - path.stretch) * timing.centre
     return Path(path.reference, delay, path.frequency + higher, stretch)
 
 
-def _line(derivative: Samples, rest: Samples) -> _Line:
+def _fit_line(derivative: Samples, rest: Samples) -> _LineFit:
     """Fit rest[n] ≈ derivative[n] · (level + slope · (n − middle − centre))."""
     weight, pull = np.abs(derivative) ** 2, (derivative.conj() * rest).real
     total = float(weight.sum()) + 1e-30
@@ -126,23 +140,48 @@ def _line(derivative: Samples, rest: Samples) -> _Line:
     centre = float((weight * time).sum()) / total
     time -= np.float32(centre)
     spread, lean = float((weight * time * time).sum()) + 1e-30, float((pull * time).sum())
-    return _Line(centre, float(pull.sum()) / total, lean / spread, lean**2 / spread)
+    return _LineFit(centre, float(pull.sum()) / total, lean / spread, lean**2 / spread)
 
 
-def without_own_mean(capture: Samples, track: Track) -> Track:
+def without_own_mean(capture: Samples, fitted: SpanFit) -> SpanFit:
     """Drop the waveform's own mean from the fit, if a DC blocker dropped it from the signal.
 
     With no frequency offset the fitted constant hides the difference. With one, the missing mean
     would count as a tone, and limit the SINR to the waveform's power over that of its mean.
     """
-    path, count = track.path, track.fit.rest.size
-    mean = np.vdot(tone(path.frequency, count), track.fit.waveforms[0]) / count
+    path, count = fitted.path, fitted.fit.rest.size
+    mean = np.vdot(tone(path.frequency, count), fitted.fit.waveforms[0]) / count
     blocked = path._replace(reference=Reference.of(path.reference.samples - mean))
-    trial = fit(capture[track.span], [blocked])
-    if energy(trial.rest) > (1 - 1e-3) * energy(track.fit.rest):
-        return track
-    return _settle(capture, track.span, blocked)
+    trial = fit(capture[fitted.span], [blocked])
+    if energy(trial.rest) > (1 - 1e-3) * energy(fitted.fit.rest):
+        return fitted
+    return _converge(capture, fitted.span, blocked)
 
 
 def energy(samples: Samples) -> float:
+    """The sum of the squared magnitudes, added in double precision."""
     return float(np.sum(np.abs(samples) ** 2, dtype=np.float64))
+
+
+def separate(
+    capture: Samples, fitted: SpanFit, *, keep_mean: bool = False
+) -> tuple[Samples, Samples]:
+    """Split the whole capture into the fitted signal and the rest.
+
+    The signal loses its mean, as the capture has, unless `keep_mean` asks for it as it was sent.
+    """
+    signal = np.zeros_like(capture)
+    signal[fitted.span] = fitted.fit.part(0)
+    if not keep_mean:
+        signal -= signal.mean(dtype=np.complex128)
+    return signal, capture - signal
+
+
+def power_ratio(signal: Samples, rest: Samples) -> float:
+    """The signal's energy over the rest's, up to the most that single precision resolves."""
+    return energy(signal) / (energy(rest) + energy(signal) / _MAX_SINR + 1e-300)
+
+
+def decibels(ratio: float) -> float:
+    """A power ratio in dB, which is finite even for a ratio of zero."""
+    return 10 * math.log10(max(ratio, 1 / _MAX_SINR))

@@ -1,0 +1,159 @@
+"""Finds the places where a receiver lost samples, from jumps in the known waveform's delay.
+
+An RTL-SDR or an overloaded host drops samples and leaves no mark. The waveform then runs on from
+a later point, and a fit with one delay counts all of it after that place as noise. Short probes
+along the capture each find the delay by themselves, and neighbours that disagree enclose a jump.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from nodes.dsp.resample import tone
+from nodes.dsp.waveform import Reference
+from nodes.radio import Samples
+from testbed.recordings.detection import correlation_samples
+from testbed.recordings.fitting import MAX_CLOCK_ERROR, around, energy
+
+_MAX_PROBES = 128
+_PROBE_WORK = 2**23  # probes times the reference's length, which bounds the time
+_PROBE_SNR = 150  # after correlating over one probe
+_MIN_PROBE_SYMBOLS = 48
+_SURE_SIGMAS = 6.0
+_MIN_JUMP_SAMPLES = 0.7
+_MAX_LISTED = 5
+
+
+class DelayJump(NamedTuple):
+    """A place where the waveform skips ahead."""
+
+    sample: int
+    skipped: int  # samples, modulo the reference's length
+    # If a pause between two whole copies would look the same: where those two copies start.
+    last_copy: int | None
+    next_copy: int | None
+
+
+class _Probe(NamedTuple):
+    """The delay that one short part of the capture shows."""
+
+    span: slice
+    delay: float  # modulo the reference's length
+    gain: complex
+    evidence: NDArray[np.float32]  # against each whole delay, in standard deviations
+
+
+def find_jumps(
+    capture: Samples, reference: Samples, burst: slice, frequency: float, sinr: float
+) -> list[DelayJump]:
+    """The jumps in and near `burst`, taking the reference to be looped.
+
+    `frequency` is the waveform's offset in cycles per sample, and `sinr` its fitted power ratio.
+    """
+    period = reference.size
+    region = around(burst.start, burst.stop, 2 * period, capture.size)
+    samples = capture[region] * tone(-frequency, region.stop - region.start)
+    correlator = _ProbeCorrelator(reference - reference.mean(), sinr, samples.size)
+    count = min(samples.size // correlator.length, _MAX_PROBES, max(8, _PROBE_WORK // period))
+    starts = np.linspace(0, samples.size - correlator.length, count).astype(int).tolist()
+    probes = filter(None, (correlator.probe(samples, start) for start in starts))
+    jumps = []
+    for before, after in pairwise(probes):
+        skipped = (before.delay - after.delay) % period
+        drift = MAX_CLOCK_ERROR * (after.span.start - before.span.start)
+        sure = min(
+            before.evidence[round(after.delay) % period],
+            after.evidence[round(before.delay) % period],
+        )
+        if sure > _SURE_SIGMAS and min(skipped, period - skipped) > _MIN_JUMP_SAMPLES + drift:
+            sample = _place(samples, reference, before, after)
+            copies = _copies_around_pause(reference, before, after, sample)
+            last, following = (region.start + c for c in copies) if copies else (None, None)
+            jumps.append(DelayJump(region.start + sample, round(skipped), last, following))
+    return jumps
+
+
+class _ProbeCorrelator:
+    """Correlates short parts of a capture with every delay of a looped reference."""
+
+    def __init__(self, reference: Samples, sinr: float, available: int) -> None:
+        self._spread = correlation_samples(reference)
+        wanted = self._spread * max(_MIN_PROBE_SYMBOLS, _PROBE_SNR / (sinr + 1e-9))
+        self.length = int(min(wanted, max(available // 8, _MIN_PROBE_SYMBOLS), available))
+        self._match = fft.fft(reference).conj()
+        likeness = np.abs(fft.ifft(np.abs(self._match) ** 2))
+        # Noise at two delays is as alike as the waveform is, and only their difference counts.
+        self._unlike = np.sqrt(np.maximum(1 - likeness / likeness[0], 1e-3))
+        # The reference's energy under a probe that starts at sample 0, for each delay.
+        power = fft.fft(np.abs(reference) ** 2).conj()
+        energies = fft.ifft(fft.fft(self._folded(np.ones(self.length, np.complex64))) * power).real
+        self._energies = np.maximum(energies, 0.1 * energies.max())
+
+    def _folded(self, samples: Samples) -> Samples:
+        """The sum of the successive periods."""
+        period = self._match.size
+        return np.asarray(np.pad(samples, (0, -samples.size % period)).reshape(-1, period).sum(0))
+
+    def probe(self, samples: Samples, start: int) -> _Probe | None:
+        """The delay in the part from `start` on. None if no single delay stands out there."""
+        part, period = samples[start : start + self.length], self._match.size
+        sums = fft.ifft(fft.fft(self._folded(part)) * self._match)
+        heights = np.abs(sums) / np.sqrt(self._energies)
+        best = int(np.argmax(heights))
+        total = energy(part)
+        noise = max(total - float(heights[best]) ** 2, 1e-4 * total) / part.size * self._spread
+        if not heights[best] ** 2 > noise * (np.log(period) + 12):
+            return None
+        unlike = np.roll(self._unlike, best)
+        evidence = (heights[best] - heights) / (np.sqrt(noise) * unlike)
+        # A preamble that repeats, or an echo as strong as the signal, fits several delays.
+        if evidence[unlike > 0.85].min(initial=np.inf) < _SURE_SIGMAS / 2:
+            return None
+        left, top, right = (float(heights[(best + k) % period]) for k in (-1, 0, 1))
+        fraction = (right - left) / (2 * (2 * top - left - right) + 1e-30)
+        return _Probe(
+            slice(start, start + self.length),
+            (start + best + fraction) % period,
+            complex(sums[best] / self._energies[best]),
+            np.roll(evidence, start),
+        )
+
+
+def _place(samples: Samples, reference: Samples, before: _Probe, after: _Probe) -> int:
+    """The sample at which changing from one probe's waveform to the other's leaves least error."""
+    first, stop = before.span.start, after.span.stop
+    looped = Reference.of(reference)
+    old, new = (
+        np.abs(samples[first:stop] - probe.gain * looped.delayed(probe.delay - first, stop - first))
+        for probe in (before, after)
+    )
+    return first + 1 + int(np.argmin(np.cumsum(old**2 - new**2, dtype=np.float64)))
+
+
+def _copies_around_pause(
+    reference: Samples, before: _Probe, after: _Probe, sample: int
+) -> tuple[int, int] | None:
+    """Where two copies start, if one ends and the next begins between the two probes."""
+    period, running = reference.size, np.cumsum(np.abs(reference) ** 2, dtype=np.float64)
+    # The reference's own silence, and a little more, is as good as a pause.
+    rise, fall = np.searchsorted(running, np.array([0.01, 0.99]) * running[-1]).tolist()
+    slack = 8
+    last = sample + slack - fall - (sample + slack - fall - round(before.delay)) % period
+    following = sample - slack - rise + (round(after.delay) + rise - sample + slack) % period
+    paused = last + fall > before.span.start and following + rise < after.span.stop
+    return (last, following) if paused else None
+
+
+def describe_jumps(jumps: list[DelayJump], period: int, first_sample: int) -> str:
+    """The warning for these jumps, in a capture that starts at `first_sample` of its recording."""
+    places = [f"{j.skipped} near sample {first_sample + j.sample}" for j in jumps[:_MAX_LISTED]]
+    more = f", and in {len(jumps) - len(places)} more places" if len(jumps) > len(places) else ""
+    unless = ", unless the sender paused" if any(j.next_copy is not None for j in jumps) else ""
+    return (
+        f"Samples were lost{unless}: {', '.join(places)}{more}, counted modulo the reference's "
+        f"{period}. One delay does not fit both sides, so the figure is too low. Measure a part "
+        f"with no loss, as with --samples {first_sample}:{first_sample + jumps[0].sample}."
+    )
