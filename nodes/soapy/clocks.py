@@ -85,14 +85,16 @@ class SampleCount:
         self.count = 0  # the tick that follows the last sample received
         self._rate_hz = rate_hz
         self._memory_s = _MEMORY_S
+        self._block_s = 0.0  # the longest so far
         self._lock = threading.Lock()
         # For each block: when it arrived, and when tick 0 was, had it come without any delay.
         self._arrivals: deque[tuple[float, float]] = deque()
 
-    def note(self, end: int, arrived_s: float) -> None:
-        """Record that the samples before tick `end` were here at host time `arrived_s`."""
+    def note(self, first: int, size: int, arrived_s: float) -> None:
+        """Record that `size` samples, from tick `first` on, came at host time `arrived_s`."""
         with self._lock:
-            self.count = end
+            self.count = end = first + size
+            self._block_s = max(self._block_s, size / self._rate_hz)
             self._arrivals.append((arrived_s, arrived_s - end / self._rate_hz))
             while self._arrivals[0][0] < arrived_s - self._memory_s:
                 self._arrivals.popleft()
@@ -110,11 +112,11 @@ class SampleCount:
             origin_s = min(origin_s for _, origin_s in self._arrivals)
             return max(self.count, round((host_s - origin_s) * self._rate_hz))
 
-    def learn_buffering_s(self) -> float:
-        """Measure how long the driver's buffers can hold a block back, and allow for it."""
+    def learn_delivery_s(self) -> float:
+        """Measure how long the driver's buffers can hold a sample back, and allow for that."""
         with self._lock:
             origins_s = [origin_s for _, origin_s in self._arrivals] or [0.0]
-        # A block waits for half a buffer on average. The median ignores a busy host.
-        buffering_s = 2 * (statistics.median(origins_s) - min(origins_s))
-        self._memory_s = max(_MEMORY_S, _MEMORY_BUFFERS * buffering_s)
-        return buffering_s
+        # A block waits for half a buffer on average, and the median ignores a busy host.
+        delivery_s = 2 * (statistics.median(origins_s) - min(origins_s)) + self._block_s
+        self._memory_s = max(_MEMORY_S, _MEMORY_BUFFERS * delivery_s)
+        return delivery_s

@@ -82,6 +82,8 @@ class ContinuousReceiver(Stream):
         # How long after a window's end its samples may reach the host.
         self.delivery_s = 0.0
         size = _VIRTUAL_BLOCK if clock.virtual else buffer_samples(clock.rate_hz, _BLOCK_S)
+        if driver.whole_buffers:
+            size = max(size, int(device.getStreamMTU(self._stream)))
         self._block = np.empty(size, np.complex64)
         self._count = SampleCount(clock.rate_hz)
         self._thread = threading.Thread(target=self._keep_reading, name="receiver", daemon=True)
@@ -104,7 +106,7 @@ class ContinuousReceiver(Stream):
         buffer_s = self._device.getStreamMTU(self._stream) / self._clock.rate_hz
         time.sleep(min(max(_SETTLE_S, 3 * buffer_s), 2.0))
         self.now()
-        self.delivery_s = self._count.learn_buffering_s() + len(self._block) / self._clock.rate_hz
+        self.delivery_s = self._count.learn_delivery_s()
 
     def close(self) -> None:
         self._stopping.set()
@@ -187,7 +189,7 @@ class ContinuousReceiver(Stream):
             window, was_empty = self._window, not self._count.count
             if size > 0:
                 first = self._clock.to_tick(result.timeNs) if stamped else self._count.count
-                self._count.note(first + size, arrived_s)
+                self._count.note(first, size, arrived_s)
                 if window and window.missing and not window.take(first, self._block[:size]):
                     self._loss = "the timestamps show a gap"
             elif not stamped:

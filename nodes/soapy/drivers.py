@@ -33,6 +33,8 @@ class Driver(Struct, frozen=True, kw_only=True):
 
     # It takes no request for a window, so its stream is read without a pause.
     continuous: bool = False
+    # Its buffers are long and of a fixed size. Reading one in parts would delay its last sample.
+    whole_buffers: bool = False
     # A late receive returns STREAM_ERROR, which elsewhere means a broken device.
     late_is_stream_error: bool = False
     # It may report a late receive only when a read times out, so reads must be short.
@@ -150,7 +152,13 @@ DRIVERS = (
         stuck_status=True,
         calibrates_on_start=False,
     ),
-    Driver(name="hackrf", keys=("HackRF",), usb_search="driver=hackrf", untimed=_IGNORES_TIMES),
+    Driver(
+        name="hackrf",
+        keys=("HackRF",),
+        usb_search="driver=hackrf",
+        untimed=_IGNORES_TIMES,
+        whole_buffers=True,
+    ),
     Driver(
         name="plutosdr",
         keys=("PlutoSDR",),

@@ -133,7 +133,7 @@ def _set_reference(device: Any, driver: Driver, asked: str) -> str:
         raise RadioFault(
             "refused",
             f"this version of the driver cannot select the clock_source {asked!r}. That needs "
-            "SoapyBladeRF 0.4.2 or LimeSuite 23.11. Install that, or leave clock_source out.",
+            "SoapyBladeRF 0.4.2 or LimeSuite 23.10. Install that, or leave clock_source out.",
         )
     # A bladeRF 2.0 has its own name for the reference input.
     name = "ref_in" if asked == "external" and "ref_in" in offered else asked

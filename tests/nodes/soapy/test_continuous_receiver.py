@@ -69,14 +69,14 @@ def feed(count, first, last, buffer, lost=0):
     for end in range(first + buffer, last + 1, buffer):
         arrived_s = 50 + end / 1e6 + 0.0002 + (end // buffer % 3 > 0) * random.exponential(0.001)
         for block_end in range(end - buffer + 4096, end + 1, 4096):
-            count.note(block_end - lost, arrived_s)
+            count.note(block_end - 4096 - lost, 4096, arrived_s)
 
 
 @pytest.mark.parametrize("buffer", [4096, 131_072])
 def test_the_counted_clock_lags_only_by_the_least_delay_however_long_the_buffers(buffer):
     count = SampleCount(1e6)
     feed(count, 0, 1 << 19, buffer)
-    assert count.learn_buffering_s() == pytest.approx((buffer - 4096) / 1e6, abs=0.004)
+    assert count.learn_delivery_s() == pytest.approx(buffer / 1e6, abs=0.004)
     feed(count, 1 << 19, 1 << 21, buffer)
     assert count.tick_at(50 + 2.2) == 2_200_000 - 200
 

@@ -53,7 +53,7 @@ def test_an_external_reference_is_selected_and_an_unreadable_lock_is_named(
 @pytest.mark.parametrize("driver", ["bladerf", "lime"])
 def test_a_module_too_old_to_select_a_reference_names_the_version(bench, driver):
     old = "fault=no-clock-sources"
-    assert "0.4.2 or LimeSuite 23.11" in refusal(
+    assert "0.4.2 or LimeSuite 23.10" in refusal(
         bench, driver, "relay", old, clock_source="external"
     )
     assert bench.open(driver, "relay", old, clock_source="internal").info.driver == driver
