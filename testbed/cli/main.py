@@ -21,12 +21,13 @@ COMMANDS = {
     "solve": "Compute weights and selection for given channels.",
     "study": "Reproduce the paper's figures by Monte Carlo.",
     "measure": "Measure the SINR of a known waveform in a recording.",
+    "up": "Start all of a lab's agents, or rehearse the lab.",
     "node": "Run one agent beside its radio.",
     "init": "Write a commented scenario.",
     "keys": "Make and list the keys of a lab.",
     "doctor": "Check a lab's radios, network and clocks.",
     "conform": "Test one radio against what an agent needs of it.",
-    "air": "Serve simulated air, to rehearse a lab without radios.",
+    "air": "Serve simulated air to agents that you start by hand.",
 }
 
 

@@ -27,6 +27,7 @@ FailureKind = Literal[
     "weak",
     "samples-lost",
     "interference",
+    "inconsistent",
     "algorithm",
     "agreement",
     "refused",

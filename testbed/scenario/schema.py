@@ -83,7 +83,7 @@ class LoopTable(ScenarioTable, frozen=True, kw_only=True):
     # Bursts for each algorithm in a round, with feedback after each.
     steps: Annotated[int, Meta(ge=1, le=10_000)] = 1
     # How often a measurement is tried again after a fault, such as a late burst.
-    max_repeats: Annotated[int, Meta(ge=0, le=20)] = 4
+    max_repeats: Annotated[int, Meta(ge=0, le=20)] = 8
     modulation: Literal["bpsk", "qpsk", "16qam", "64qam"] = "qpsk"
     # A recording whose samples the wanted source sends, in place of modulated symbols.
     waveform: Text | None = None
