@@ -78,13 +78,17 @@ def cvxpy_max_sinr(network: Network):
     """The gains of the highest SINR, as a second-order cone program.
 
     Scaling the relays' outputs and the destination's noise by t leaves the SINR as it is. So fix
-    the wanted amplitude at 1, and minimise all else that arrives.
+    the wanted amplitude at 1, and minimise all else that arrives. If the network has a
+    `path_variance`, that includes the mean power which the interferers' path errors let through.
     """
     rms = np.sqrt(np.abs(network.F) ** 2 @ network.powers + 1)
     reach = network.g / rms
     paths = (network.F * reach[:, None] * np.sqrt(network.powers)).T
     outputs, t = cp.Variable(len(rms), complex=True), cp.Variable(nonneg=True)
     unwanted = cp.sum_squares(np.vstack([paths[1:], np.diag(reach)]) @ outputs) + cp.square(t)
+    if network.path_variance is not None:
+        spread = np.sqrt(network.path_variance * network.powers)[:, 1:] / rms[:, None]
+        unwanted += sum(cp.sum_squares(cp.multiply(own, outputs)) for own in spread.T)
     fixed = paths[0] / np.linalg.norm(paths[0]) @ outputs == 1
     _solve(cp.Problem(cp.Minimize(unwanted), [fixed, *_within(network, outputs, t)]))
     return outputs.value / t.value / rms

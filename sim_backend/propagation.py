@@ -1,5 +1,10 @@
-"""The paper's channel model (equations 4 to 7): Rayleigh fading, path loss and shadowing."""
+"""The paper's channel model (equations 4 to 7): Rayleigh fading, path loss and shadowing.
 
+Every draw has a random generator of its own, made from the seed and the draw's number. A draw is
+therefore the same alone, in any batch, and in a run of the testbed.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +14,14 @@ from nodes.errors import InputError
 
 Position = tuple[float, float]
 
-# Keeps the channels independent of all else that is drawn from the same seed.
-_STREAM = int.from_bytes(b"path")
+# These keep the channels, their errors and all else that is drawn from one seed independent.
+_CHANNEL_STREAM = int.from_bytes(b"path")
+_ERROR_STREAM = int.from_bytes(b"csi")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Propagation:
-    """A link has length 1 unless both of its ends have a position."""
+    """The channel model's settings. A link has length 1 unless both its ends have a position."""
 
     path_gain_db: float = 10.0  # L, at length 1
     path_loss_exponent: float = 2.0  # ρ
@@ -28,24 +34,56 @@ class Propagation:
 def draw_channels(
     propagation: Propagation, relays: int, sources: int, seed: int, draw: int
 ) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
-    """F (relays, sources) and g (relays,). Each link is drawn on its own, as
+    """Draw the channels F (relays, sources) and g (relays,). Each link is drawn on its own, as
 
         CN(0, 1) · √(L / d^ρ) · 10^(σ_s N(0, 1) / 10)
 
     Shadowing multiplies the amplitude, as printed, so power spreads by 2 σ_s dB. Relays are drawn
     one after another: a draw with more of them begins with the draw with fewer.
     """
-    random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_STREAM, draw)))
-    real, imaginary, shadow = random.standard_normal((relays, sources + 1, 3)).transpose(2, 0, 1)
+    F, g = draw_channel_batch(propagation, relays, sources, seed, [draw])
+    return F[0], g[0]
+
+
+def draw_channel_batch(
+    propagation: Propagation, relays: int, sources: int, seed: int, draws: Sequence[int]
+) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+    """Return `draw_channels` for each of N draws: F (N, relays, sources) and g (N, relays)."""
+    real, imaginary, shadow = _normals(seed, _CHANNEL_STREAM, draws, (relays, sources + 1, 3))
     lengths = _lengths(propagation, relays, sources)
     mean_power = 10 ** (propagation.path_gain_db / 10) / lengths**propagation.path_loss_exponent
     links = (real + 1j * imaginary) * np.sqrt(mean_power / 2)
     links *= 10 ** (propagation.shadowing_db * shadow / 10)
-    return links[:, :-1].copy(), links[:, -1].copy()
+    return links[..., :-1].copy(), links[..., -1].copy()
+
+
+def draw_estimates(
+    F: NDArray[np.complex128],
+    g: NDArray[np.complex128],
+    error_db: float,
+    seed: int,
+    draws: Sequence[int],
+) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+    """Add a complex Gaussian error to each link of a batch, `error_db` relative to its power."""
+    _, relays, sources = F.shape
+    real, imaginary = _normals(seed, _ERROR_STREAM, draws, (relays, sources + 1, 2))
+    factors = 1 + (real + 1j * imaginary) * np.sqrt(10 ** (error_db / 10) / 2)
+    return F * factors[..., :-1], g * factors[..., -1]
+
+
+def _normals(
+    seed: int, stream: int, draws: Sequence[int], shape: tuple[int, int, int]
+) -> NDArray[np.float64]:
+    """Draw standard normal numbers of this shape for each draw, and put its last axis first."""
+    numbers = np.empty((len(draws), *shape))
+    for draw, own in zip(draws, numbers, strict=True):
+        sequence = np.random.SeedSequence(seed, spawn_key=(stream, draw))
+        np.random.default_rng(sequence).standard_normal(out=own)
+    return np.moveaxis(numbers, -1, 0)
 
 
 def _lengths(propagation: Propagation, relays: int, sources: int) -> NDArray[np.float64]:
-    """From each relay to each source and, in the last column, to the destination."""
+    """Return each relay's distance to each source and, in the last column, to the destination."""
     lengths = np.ones((relays, sources + 1))
     if propagation.relay_positions is None:
         return lengths

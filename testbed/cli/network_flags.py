@@ -8,7 +8,7 @@ from typing import Any, TypeVar, get_args, get_type_hints
 import click
 from msgspec.structs import replace
 
-from testbed.beamforming.algorithms import BUILT_IN, named
+from testbed.beamforming.algorithms import BUILT_IN, learns, named
 from testbed.beamforming.options import Consensus, Selection
 from testbed.scenario.load import load_scenario
 from testbed.scenario.schema import Scenario
@@ -20,7 +20,7 @@ _POWER_RANGE = get_args(PowerDb)[1]
 
 
 class _Decibels(click.ParamType[float]):
-    """click.FloatRange would let NaN through."""
+    """A level in dB within a scenario's range. Unlike click.FloatRange, it refuses NaN."""
 
     name = "dB"
 
@@ -37,7 +37,7 @@ DECIBELS = _Decibels()
 
 
 def listed(flag: str, kind: Any, text: str) -> Callable[[_Command], _Command]:
-    """A flag whose values are separated by commas, or given by repeating it."""
+    """Make a flag whose values are separated by commas, or given by repeating it."""
 
     def split(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> Any:
         return tuple(kind.convert(word, param, ctx) for words in given for word in words.split(","))
@@ -57,7 +57,7 @@ _FLAGS = (
         "--algorithm",
         multiple=True,
         metavar="NAME",
-        help=f"Repeat for several: {', '.join(BUILT_IN)}, or your own as module:function. "
+        help=f"Repeat for several: {', '.join(BUILT_IN)}, or your own as module:name. "
         "Default: the first five.",
     ),
     click.option(
@@ -71,6 +71,12 @@ _FLAGS = (
         help="Have exhaustive and random-subset select exactly N.",
     ),
     click.option("--topology", type=_choice(Consensus, "topology"), help="Who talks to whom."),
+    click.option(
+        "--steps",
+        type=click.IntRange(1, 10_000),
+        metavar="N",
+        help="Steps on each channel for algorithms that take feedback. Default: 1.",
+    ),
     click.option("--seed", type=click.IntRange(0, 2**63 - 1), metavar="S", help="Default: 1."),
     click.option(
         "--scenario",
@@ -82,13 +88,14 @@ _FLAGS = (
 
 
 def network_flags(command: _Command) -> _Command:
+    """Give a command the shared flags."""
     for flag in reversed(_FLAGS):
         command = flag(command)
     return command
 
 
 @dataclass(frozen=True)
-class Flags:
+class NetworkFlags:
     """What `network_flags` collects, apart from --json."""
 
     inr_db: float | None
@@ -99,14 +106,16 @@ class Flags:
     min_relays: int | None
     fixed_relays: int | None
     topology: str | None
+    steps: int | None
     seed: int | None
     scenario: Path | None
 
-    def resolve(self) -> Scenario:
-        """The scenario, or the default one, with each flag that was given in its key's place."""
+    def resolve(self, snr_db: float | None = None) -> Scenario:
+        """Return the scenario, or the default one, with each given flag in its key's place."""
         base = Scenario() if self.scenario is None else load_scenario(self.scenario)
         limits = self.relay_power_dbw
         network = given(
+            snr_db=snr_db,
             inr_db=self.inr_db,
             total_power_dbw=self.total_power_dbw,
             relay_power_dbw=limits[0] if len(limits) == 1 else limits,
@@ -120,23 +129,34 @@ class Flags:
             network=replace(base.network, **network),
             selection=replace(base.selection, **selection),
             consensus=replace(base.consensus, **graph),
+            loop=replace(base.loop, **given(steps=self.steps)),
             **given(algorithms=named(self.algorithm), seed=self.seed),
         )
 
     def stated(self) -> set[str]:
-        """The keys of [network] that the scenario's file spells out. Call `resolve` first."""
-        if self.scenario is None:
-            return set()
-        return set(read_toml(self.scenario)[0].get("network", ()))
+        """Return the keys of [network] that the file or --inr-db gives. Call `resolve` first."""
+        keys = () if self.scenario is None else read_toml(self.scenario)[0].get("network", ())
+        return {*keys, *given(inr_db=self.inr_db)}
+
+
+def note_single_step(scenario: Scenario) -> None:
+    """Warn that an algorithm which learns from feedback has had no steps in which to do so."""
+    learners = [name for name in scenario.algorithms if learns(name, scenario.options)]
+    if learners and scenario.loop.steps == 1:
+        click.echo(
+            f"Only one step was taken on each channel, but {', '.join(learners)} learns from "
+            "feedback. Give more with --steps.",
+            err=True,
+        )
 
 
 def given(**values: Any) -> dict[str, Any]:
-    """Without the flags that were left out."""
+    """Return these values without those of flags that were left out."""
     return {key: value for key, value in values.items() if value is not None and value != ()}
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: Sequence[int]) -> None:
-    """Never wrapped or cut, so that grep and awk can read it. Columns in `left` hold text."""
+    """Print a table that is never wrapped or cut, for grep and awk. Columns in `left` are text."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     for row in (header, *rows):
         cells = (

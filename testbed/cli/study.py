@@ -1,34 +1,43 @@
 """`relaybeam study`: the paper's figures, and the convergence of consensus, by Monte Carlo."""
 
+import contextlib
 import dataclasses
 import json
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
-from msgspec.structs import asdict
 from rich.console import Console
 from rich.progress import Progress
 
 from nodes.errors import InputError
-from sim_backend.propagation import Propagation
-from testbed.cli.network_flags import DECIBELS, Flags, given, listed, network_flags, print_table
+from testbed.cli.network_flags import (
+    DECIBELS,
+    NetworkFlags,
+    given,
+    listed,
+    network_flags,
+    note_single_step,
+    print_table,
+)
+from testbed.report.style import FIGURE_STYLES
 from testbed.sizes import MAX_RELAYS, MAX_SOURCES
-from testbed.study.convergence import Outcome
+from testbed.study.convergence import ConvergenceEnd
 from testbed.study.figures import caption
 from testbed.study.folder import write_study
-from testbed.study.plan import CONSENSUS_STUDY, RELAYS_STUDY, SNR_STUDY, Study
-from testbed.study.sweep import Row
+from testbed.study.from_scenario import study_from_scenario
+from testbed.study.plan import CONSENSUS_STUDY, PAPER_STUDIES, SNR_STUDY, Study
+from testbed.study.sweep import StudyRow
 from testbed.study.workers import Workers
 
-_STUDIES: dict[str, Study] = {
-    study.kind: study for study in (SNR_STUDY, RELAYS_STUDY, CONSENSUS_STUDY)
-}
+# Without a terminal, progress is one line every so many seconds.
+_PROGRESS_EVERY_S = 5.0
 
 
 @click.command("study")
-@click.argument("kind", type=click.Choice(list(_STUDIES)))
+@click.argument("kind", type=click.Choice(list(PAPER_STUDIES)))
 @click.option(
     "--draws",
     type=click.IntRange(1, 10_000_000),
@@ -40,6 +49,18 @@ _STUDIES: dict[str, Study] = {
 @click.option("--sources", type=click.IntRange(1, MAX_SOURCES), metavar="K", help="Default: 3.")
 @listed("--snr-db", DECIBELS, "Power of the wanted source; a list for `study snr`.")
 @network_flags
+@click.option(
+    "--csi-error-db",
+    type=DECIBELS,
+    help="Solve on estimates whose error is this strong, relative to each link's power.",
+)
+@click.option("--outage-db", type=DECIBELS, help="Give the share of draws under this SINR.")
+@click.option(
+    "--style",
+    type=click.Choice(FIGURE_STYLES),
+    default="default",
+    help="ieee: figures for one column of a paper.",
+)
 @click.option("--workers", type=click.IntRange(1, 1024), metavar="N", help="Default: one a core.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask scheduler's workers.")
 def command(
@@ -49,6 +70,9 @@ def command(
     relays: tuple[int, ...],
     sources: int | None,
     snr_db: tuple[float, ...],
+    csi_error_db: float | None,
+    outage_db: float | None,
+    style: str,
     workers: int | None,
     scheduler: str | None,
     as_json: bool,
@@ -65,89 +89,94 @@ def command(
     """
     if workers is not None and scheduler is not None:
         raise InputError("--workers is for this machine and --scheduler for a cluster. Give one.")
+    flags = NetworkFlags(**shared)
+    if kind == "consensus" and flags.algorithm:
+        raise InputError("study consensus always runs both forms of consensus. Drop --algorithm.")
+    scenario = flags.resolve()
     study = dataclasses.replace(
-        _changed(_STUDIES[kind], Flags(**shared)),
+        study_from_scenario(kind, scenario, flags.stated()),
+        csi_error_db=csi_error_db,
+        outage_db=outage_db,
         **given(draws=draws, relays=relays, sources=sources, snr_db=snr_db),
     )
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        task = progress.add_task(f"{study.draws} draws", total=study.draws)
-        folder, rows = write_study(
-            study, out, Workers(workers, scheduler), lambda done: progress.advance(task, done)
-        )
+    with _progress(study.draws) as advance:
+        folder, rows = write_study(study, out, Workers(workers, scheduler), advance, style)
     if as_json:
         document = {"rows": [dataclasses.asdict(row) for row in rows], "folder": str(folder)}
         click.echo(json.dumps(document, allow_nan=False))
     else:
         click.echo(caption(study))
-        _print(rows)
+        _print(study, rows)
+    if kind != "consensus":
+        note_single_step(scenario)
     click.echo(f"Plots and numbers are in {folder}", err=True)
 
 
-def _changed(paper: Study, flags: Flags) -> Study:
-    """The paper's study, with what the scenario states and then the shared flags laid over it."""
-    scenario, stated = flags.resolve(), flags.stated()
-    if scenario.sim.channels is not None:
-        raise InputError(
-            f"{flags.scenario} sets sim.channels, but a study draws its own channels. "
-            "Remove that key, or give the file of channels to `relaybeam solve`."
-        )
-    if paper.kind == "consensus" and flags.algorithm:
-        raise InputError("study consensus always runs both forms of consensus. Drop --algorithm.")
-    network = scenario.network
-    relays, snr_db = paper.relays, paper.snr_db
-    if paper.kind != "relays":
-        relays = (network.relays,)
-    elif scenario.sweep.relays:
-        relays = scenario.sweep.relays
-    elif "relays" in stated or scenario.is_lab or scenario.propagation.relay_positions:
-        relays = tuple(range(min(2, network.relays), network.relays + 1))
-    if paper.kind == "snr":
-        snr_db = scenario.sweep.snr_db or snr_db
-    elif "snr_db" in stated:
-        snr_db = (network.snr_db,)
-    return dataclasses.replace(
-        paper,
-        relays=relays,
-        snr_db=snr_db,
-        inr_db=network.inr_db if "inr_db" in stated or flags.inr_db is not None else paper.inr_db,
-        sources=network.sources,
-        total_power_dbw=network.total_power_dbw,
-        relay_power_dbw=network.relay_power_dbw,
-        algorithms=paper.algorithms if paper.kind == "consensus" else scenario.algorithms,
-        seed=scenario.seed,
-        propagation=Propagation(**asdict(scenario.propagation)),
-        options=scenario.options,
-    )
+@contextlib.contextmanager
+def _progress(draws: int) -> Iterator[Callable[[int], None]]:
+    """Show the finished draws on standard error: as a bar on a terminal, and as lines in a log."""
+    console = Console(stderr=True)
+    if console.is_terminal:
+        with Progress(console=console, transient=True) as bar:
+            task = bar.add_task(f"{draws} draws", total=draws)
+            yield lambda count: bar.advance(task, count)
+        return
+    done, start_s, shown_s = 0, time.monotonic(), 0.0
+
+    def advance(count: int) -> None:
+        nonlocal done, shown_s
+        done, taken_s = done + count, time.monotonic() - start_s
+        if taken_s - shown_s >= _PROGRESS_EVERY_S and done < draws:
+            shown_s, left_s = taken_s, taken_s * (draws - done) / done
+            text = f"{done} of {draws} draws ({done / draws:.0%}), about {left_s:.0f} s left"
+            click.echo(text, err=True)
+
+    yield advance
 
 
-def _print(rows: Sequence[Row] | Sequence[Outcome]) -> None:
-    if isinstance(rows[0], Row):
-        header = "relays", "SNR dB", "algorithm", "SINR dB", "±95%", "BER", "relays used"
-        print_table(header, [_cells(row) for row in rows], left=(2,))
-    else:
-        header = "algorithm", "topology", "exchanges", "most", "error", "worst", "power/budget"
-        print_table(header, [_cells(row) for row in rows], left=(0, 1))
+def _print(study: Study, rows: Sequence[StudyRow | ConvergenceEnd]) -> None:
+    table = [
+        _sweep_cells(study, row) if isinstance(row, StudyRow) else _convergence_cells(row)
+        for row in rows
+    ]
+    left = (0, 1) if study.kind == "consensus" else (2,)
+    print_table(list(table[0]), [list(cells.values()) for cells in table], left)
+    if study.kind == "consensus":
         click.echo("Exchanges, error and power are medians over the draws.")
 
 
-def _cells(row: Row | Outcome) -> tuple[str, ...]:
-    if isinstance(row, Row):
-        return (
-            str(row.relays),
-            f"{row.snr_db:g}",
-            row.algorithm,
-            "no signal" if row.sinr_db is None else f"{row.sinr_db:.2f}",
-            "-" if row.ci95_db is None else f"{row.ci95_db:.2f}",
-            f"{row.ber:.2e}",
-            f"{row.relays_used:.2f}",
-        )
-    return (
-        row.algorithm,
-        row.topology,
-        f"{row.median_exchanges:.0f}",
-        str(row.most_exchanges),
-        f"{row.median_error:.2g}",
-        f"{row.worst_error:.2g}",
-        f"{row.median_power:.3g}",
-    )
+def _sweep_cells(study: Study, row: StudyRow) -> dict[str, str]:
+    """Return the row's cells by their headings."""
+    cells = {
+        "relays": str(row.relays),
+        "SNR dB": f"{row.snr_db:g}",
+        "algorithm": row.algorithm,
+        "SINR dB": "no signal" if row.sinr_db is None else f"{row.sinr_db:.2f}",
+        "±95%": _decibels(row.ci95_db),
+        "BER": f"{row.ber:.2e}",
+        "relays used": f"{row.relays_used:.2f}",
+        "bit/s/Hz": f"{row.rate_bit_per_s_hz:.3f}",
+    }
+    if row.outage is not None:
+        cells["outage"] = f"{row.outage:.3g}"
+        cells["95% interval"] = f"{row.outage_low:.3g}..{row.outage_high:.3g}"
+    if study.csi_error_db is not None:
+        cells["dB over max-sinr"] = _decibels(row.over_max_sinr_db)
+        cells["paired ±95%"] = _decibels(row.over_max_sinr_ci95_db)
+    return cells
+
+
+def _convergence_cells(row: ConvergenceEnd) -> dict[str, str]:
+    return {
+        "algorithm": row.algorithm,
+        "topology": row.topology,
+        "exchanges": f"{row.median_exchanges:.0f}",
+        "most": str(row.most_exchanges),
+        "error": f"{row.median_error:.2g}",
+        "worst": f"{row.worst_error:.2g}",
+        "power/budget": f"{row.median_power:.3g}",
+    }
+
+
+def _decibels(value: float | None) -> str:
+    return "-" if value is None else f"{value:.2f}"

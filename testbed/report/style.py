@@ -62,11 +62,11 @@ _BUILT_IN = {
     "best-single": Style("#CC79A7", "*", "-."),
     "equal-power": Style("#999933", "+", "--"),
     "random-subset": Style("#777777", "<", ":"),
-    "robust-max-sinr": Style("#661100", "H", "-."),
-    "one-bit": Style("#6699CC", "3", "-"),
+    "robust-max-sinr": Style("#661100", "p", "-."),
+    "one-bit": Style("#6699CC", ">", "-"),
 }
 _COLOURS = ("#882255", "#332288", "#44AA99", "#AA4499", "#117733")
-_MARKERS = ("P", ">", "h", "X", "p", "1", "2")
+_MARKERS = ("P", "D", "h", "X", "1", "2", "3")
 _LINES = ("-", "--", "-.", ":")
 
 

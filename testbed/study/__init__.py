@@ -1,1 +1,1 @@
-"""Monte Carlo studies of the model."""
+"""The algorithms on the model alone, without radios: Monte Carlo studies, and given channels."""

@@ -18,7 +18,7 @@ _MAX_PATTERNS = 1024
 
 
 def qpsk_ber(amplitudes: Complex, noise: Real) -> Real:
-    """From each source's amplitude (N, K) and the noise power (N,). Shape (N,)."""
+    """Return the error rates (N,), from each source's amplitude (N, K) and the noise power (N,)."""
     wanted = amplitudes[:, :1]
     interference = amplitudes[:, 1:] * np.exp(-1j * np.angle(wanted))
     # By symmetry, one bit of one wanted symbol stands for them all.
@@ -29,7 +29,7 @@ def qpsk_ber(amplitudes: Complex, noise: Real) -> Real:
 
 @functools.cache
 def _patterns(interferers: int) -> Complex:
-    """What the interferers may send, one pattern a column: all, or a fixed sample of too many."""
+    """Return the interferers' possible symbols as columns, or a fixed sample if they are many."""
     if len(_SYMBOLS) ** interferers <= _MAX_PATTERNS:
         return np.array(list(itertools.product(_SYMBOLS, repeat=interferers)), dtype=complex).T
     half = np.random.default_rng(0).choice(_SYMBOLS, (interferers, _MAX_PATTERNS // 2))

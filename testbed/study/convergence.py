@@ -1,4 +1,7 @@
-"""How the relays' weights approach the direct solution as messages pass, printed and mended."""
+"""`study consensus`: how the relays' weights approach the direct solution as messages pass.
+
+It follows both `consensus` and the iteration that the paper prints.
+"""
 
 import functools
 from collections.abc import Callable
@@ -23,8 +26,8 @@ _COUNTS = np.unique(np.geomspace(1, 1e10, 201).round().astype(np.int64))
 
 
 @dataclass(frozen=True)
-class Progress:
-    """The draws after so many messages. One that has ended keeps its last weights."""
+class ConvergencePoint:
+    """One method's errors after so many messages. A draw that has ended keeps its last weights."""
 
     algorithm: str
     topology: str
@@ -35,8 +38,8 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """The draws when the messages have ended."""
+class ConvergenceEnd:
+    """One method's errors when its messages have ended. The fields are as in ConvergencePoint."""
 
     algorithm: str
     topology: str
@@ -49,29 +52,33 @@ class Outcome:
 
 def convergence(
     study: Study, workers: Workers | None = None, advance: Callable[[int], None] | None = None
-) -> tuple[list[Outcome], list[Progress]]:
+) -> tuple[list[ConvergenceEnd], list[ConvergencePoint]]:
+    """Return where each method ends, and its curve. `advance` is told of finished draws."""
     study.check()
     if study.draws > _MAX_DRAWS:
         raise InputError(f"study consensus takes at most {_MAX_DRAWS} draws. Lower --draws.")
-    work = functools.partial(_traces, study)
-    traces = np.concatenate((workers or Workers()).map(work, study.batches, advance))
+    parts: list[Real] = []
+    (workers or Workers()).run(
+        functools.partial(_traces, study), study.batches, parts.append, advance
+    )
+    traces = np.concatenate(parts)
     outcomes, curves = [], []
     for (algorithm, topology), trace in zip(_methods(study), traces.swapaxes(0, 1), strict=True):
         sent, error, power = trace.transpose(1, 0, 2)
         figures = np.column_stack([np.median(error, 0), error.max(0), np.median(power, 0)]).tolist()
         most = int(sent.max())
         ends = float(np.median(sent[:, -1])), most
-        outcomes.append(Outcome(algorithm, topology, *ends, *figures[-1]))
+        outcomes.append(ConvergenceEnd(algorithm, topology, *ends, *figures[-1]))
         counts, places = np.unique(sent.max(axis=0), return_index=True)
         curves += [
-            Progress(algorithm, topology, int(count), *figures[place])
+            ConvergencePoint(algorithm, topology, int(count), *figures[place])
             for count, place in zip(counts, places, strict=True)
         ]
     return outcomes, curves
 
 
 def _methods(study: Study) -> dict[tuple[str, str], Graph]:
-    """`consensus` on every topology, and the printed iteration on the study's own."""
+    """Return the graphs: every topology for `consensus`, and the study's for the printed one."""
     own, relays = study.options.consensus, study.relays[0]
     named = get_args(get_type_hints(Consensus)["topology"])
     settings = {topology: Consensus(topology=topology) for topology in named}
@@ -88,7 +95,7 @@ def _methods(study: Study) -> dict[tuple[str, str], Graph]:
 
 
 def _traces(study: Study, draws: range) -> Real:
-    """Messages sent, error and power at each of the counts. Shape (draws, methods, 3, counts)."""
+    """Return the messages sent, error and power at each count: (draws, methods, 3, counts)."""
     methods = _methods(study)
     return np.array(
         [

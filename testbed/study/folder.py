@@ -1,4 +1,4 @@
-"""A study's folder: its settings, its numbers and its plots."""
+"""Runs a study into a folder, which gets its settings, its numbers and its plots."""
 
 import contextlib
 import dataclasses
@@ -12,10 +12,11 @@ import msgspec
 
 from nodes.errors import InputError
 from testbed.files.tables import write_csv
-from testbed.study.convergence import Outcome, Progress, convergence
-from testbed.study.figures import plot_convergence, plot_sweep
+from testbed.report.style import figure_style
+from testbed.study.convergence import ConvergenceEnd, ConvergencePoint, convergence
+from testbed.study.figures import plot_convergence, plot_learning, plot_sweep
 from testbed.study.plan import Study
-from testbed.study.sweep import Row, sweep
+from testbed.study.sweep import LearningRow, StudyRow, sweep
 from testbed.study.workers import Workers
 
 _SETTINGS = "settings.json"
@@ -26,24 +27,32 @@ def write_study(
     out: Path | None = None,
     workers: Workers | None = None,
     advance: Callable[[int], None] | None = None,
-) -> tuple[Path, Sequence[Row] | Sequence[Outcome]]:
-    """Run a study into `out`, which must be new or empty, or into a new folder under ./studies."""
+    style: str = "default",
+) -> tuple[Path, Sequence[StudyRow] | Sequence[ConvergenceEnd]]:
+    """Run a study into `out`, which must be new or empty, or into a new folder under ./studies.
+
+    Return the folder and the rows. `advance` is told of finished draws, and `style` is one of
+    FIGURE_STYLES.
+    """
     study.check()
-    with _claim(study, out) as folder:
+    with figure_style(style), _claim(study, out) as folder:
         if study.kind == "consensus":
-            outcomes, curves = convergence(study, workers, advance)
+            ends, curves = convergence(study, workers, advance)
             _write_rows(folder / "convergence.csv", curves)
             plot_convergence(study, curves, folder)
-            return folder, outcomes
-        rows = sweep(study, workers, advance)
+            return folder, ends
+        rows, learning = sweep(study, workers, advance)
         _write_rows(folder / "results.csv", rows)
+        if learning:
+            _write_rows(folder / "learning.csv", learning)
+            plot_learning(study, rows, learning, folder)
         plot_sweep(study, rows, folder)
         return folder, rows
 
 
 @contextlib.contextmanager
 def _claim(study: Study, out: Path | None) -> Iterator[Path]:
-    """The settings go in first, so that a second study cannot take the same folder."""
+    """Make the folder and write the settings, so that no second study can take the same one."""
     folder = out or Path("studies")
     made = out is None or not out.exists()
     settings = {"version": importlib.metadata.version("relaybeam"), **msgspec.to_builtins(study)}
@@ -83,6 +92,6 @@ def _new_folder(parent: Path, name: str) -> Path:
     return folder
 
 
-def _write_rows(path: Path, rows: Sequence[Row] | Sequence[Progress]) -> None:
+def _write_rows(path: Path, rows: Sequence[StudyRow | LearningRow | ConvergencePoint]) -> None:
     header = [field.name for field in dataclasses.fields(rows[0])]
     write_csv(path, header, [dataclasses.astuple(row) for row in rows])

@@ -1,6 +1,8 @@
-"""Sharing a study's batches among this machine's cores, or among the workers of a dask cluster."""
+"""Shares a study's batches among this machine's cores, or among the workers of a dask cluster."""
 
 import contextlib
+import functools
+import itertools
 import logging
 import multiprocessing
 import os
@@ -8,8 +10,9 @@ import re
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ProcessPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
@@ -22,22 +25,44 @@ Result = TypeVar("Result")
 _ADDRESS = re.compile(r"((tcp|tls)://)?([\w.-]+|\[[0-9a-fA-F:]+\]):(?P<port>[0-9]{1,5})/?")
 _CONNECT_TIMEOUT_S = 10
 _NO_WORKERS_TIMEOUT_S = 60
+# So many batches for each worker are handed out ahead. No more are ever held in memory.
+_AHEAD = 4
+_AHEAD_ON_CLUSTER = 256  # at least, since workers may join later
+
+
+@dataclass(frozen=True)
+class Batches:
+    """The draws from 0 up, in consecutive ranges of `size`."""
+
+    draws: int
+    size: int
+    useful_processes: int | None = None  # more would take longer to start than they save
+
+    def __len__(self) -> int:
+        return -(-self.draws // self.size)
+
+    def __iter__(self) -> Iterator[range]:
+        starts = range(0, self.draws, self.size)
+        return (range(start, min(start + self.size, self.draws)) for start in starts)
 
 
 @dataclass(frozen=True)
 class Workers:
-    processes: int | None = None  # on this machine; one for each core when left out
+    """Where a study's batches are computed."""
+
+    processes: int | None = None  # on this machine; up to one for each core when left out
     scheduler: str | None = None  # the address of a dask scheduler, used instead
 
-    def map(
+    def run(
         self,
         work: Callable[[range], Result],
-        batches: Sequence[range],
+        batches: Batches,
+        collect: Callable[[Result], None],
         advance: Callable[[int], None] | None = None,
-    ) -> list[Result]:
-        """Each batch's result, in order. `advance` is told of the draws as they are done."""
-        processes = min(self.processes or _cores(), len(batches))
-        results = []
+    ) -> None:
+        """Pass each batch's result to `collect`, in order, and its number of draws to `advance`."""
+        useful = min(_cores(), batches.useful_processes or len(batches))
+        processes = min(self.processes or useful, len(batches))
         with contextlib.ExitStack() as stack:
             if self.scheduler is not None:
                 arriving = stack.enter_context(_on_cluster(work, batches, self.scheduler))
@@ -46,10 +71,18 @@ class Workers:
             else:
                 arriving = map(work, batches)
             for batch, result in zip(batches, arriving, strict=True):
-                results.append(result)
+                collect(result)
                 if advance is not None:
                     advance(len(batch))
-        return results
+
+
+def _handed_out(submit: Callable[[range], Any], batches: Batches, ahead: int) -> Iterator[Any]:
+    """Yield each batch's future in order, while so many later ones are already submitted."""
+    futures = map(submit, batches)
+    waiting = deque(itertools.islice(futures, ahead))
+    while waiting:
+        waiting.extend(itertools.islice(futures, 1))
+        yield waiting.popleft()
 
 
 def _cores() -> int:
@@ -58,21 +91,24 @@ def _cores() -> int:
 
 @contextlib.contextmanager
 def _on_cores(
-    work: Callable[[range], Result], batches: Sequence[range], processes: int
+    work: Callable[[range], Result], batches: Batches, processes: int
 ) -> Iterator[Iterator[Result]]:
     # Forking is unsafe here, as a progress bar's thread may hold a lock.
     context = multiprocessing.get_context("spawn")
     lifeline, held = context.Pipe(duplex=False)
     pool = ProcessPoolExecutor(processes, context, initializer=_follow, initargs=(lifeline,))
+
+    def submit(batch: range) -> Future[Result]:
+        # Workers inherit this mask, so Ctrl-C reaches only the process that can report it.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            return pool.submit(work, batch)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
     with lifeline, pool, held:
         try:
-            # Workers inherit this mask, so Ctrl-C reaches only the process that can report it.
-            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-            try:
-                futures = [pool.submit(work, batch) for batch in batches]
-            finally:
-                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-            yield (future.result() for future in futures)
+            yield (future.result() for future in _handed_out(submit, batches, _AHEAD * processes))
             pool.shutdown()
         except BrokenProcessPool as error:
             raise RunError(
@@ -93,7 +129,7 @@ def _follow(lifeline: Connection) -> None:
 
 @contextlib.contextmanager
 def _on_cluster(
-    work: Callable[[range], Result], batches: Sequence[range], address: str
+    work: Callable[[range], Result], batches: Batches, address: str
 ) -> Iterator[Iterator[Result]]:
     # A dask client that is given a malformed address hangs when it is closed.
     parts = _ADDRESS.fullmatch(address)
@@ -115,7 +151,10 @@ def _on_cluster(
         ) from error
     with client:
         try:
-            futures = client.map(work, batches, pure=False)
+            ahead = max(_AHEAD * sum(client.nthreads().values()), _AHEAD_ON_CLUSTER)
+            futures = _handed_out(
+                functools.partial(client.submit, work, pure=False), batches, ahead
+            )
             yield (_collect(client, future) for future in futures)
         except (InputError, RunError):
             raise
@@ -132,12 +171,15 @@ def _on_cluster(
 
 
 def _without_traceback(record: logging.LogRecord) -> bool:
-    """Dask logs one when it loses its scheduler, which the study reports in its own words."""
+    """Filter out the traceback that dask logs for a lost scheduler. The study reports that."""
     return not record.exc_info
 
 
 def _collect(client: Any, future: Any) -> Any:
-    """Dask repeats a lost worker's batches by itself, but would wait for ever with none left."""
+    """Wait for a batch's result, and give up if the scheduler has no worker for too long.
+
+    Dask repeats a lost worker's batches by itself, but would wait for ever with none left.
+    """
     staffed_s = time.monotonic()
     while time.monotonic() - staffed_s < _NO_WORKERS_TIMEOUT_S:
         try:

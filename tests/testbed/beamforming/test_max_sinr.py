@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -53,3 +55,26 @@ def test_the_limited_search_ends_at_any_level_that_a_scenario_allows():
         bound = sinr(network, solve("max-sinr", network).gains)
         for name in ("consensus", "best-single", "equal-power"):
             assert sinr(network, solve(name, network).gains) <= bound * (1 + 1e-8)
+
+
+@pytest.mark.parametrize("limited", [False, True])
+def test_the_robust_gains_are_the_best_against_the_mean_interference(drawn, limited):
+    network = drawn(5, limited=limited)
+    variance = np.random.default_rng(0).uniform(0, 0.3, (5, 3)) * np.abs(network.g[:, None]) ** 2
+    reference = cvxpy_max_sinr(replace(network, path_variance=variance))
+    gains = solve("robust-max-sinr", replace(network, path_variance=variance)).gains
+    turn = np.exp(-1j * np.angle(np.vdot(reference, gains)))
+    assert np.linalg.norm(gains * turn - reference) < 1e-3 * np.linalg.norm(reference)
+    assert sinr(network, gains) < 0.99 * sinr(network, solve("max-sinr", network).gains)
+
+
+def test_with_exact_channels_the_robust_gains_are_the_plain_ones(drawn):
+    network = drawn(5)
+    assert list(solve("robust-max-sinr", network).gains) == list(solve("max-sinr", network).gains)
+
+
+def test_a_relay_whose_wanted_path_is_unknown_stays_off(drawn):
+    variance = np.zeros((4, 3))
+    variance[1, 0] = variance[:, 2] = np.inf
+    gains = solve("robust-max-sinr", replace(drawn(4), path_variance=variance)).gains
+    assert list(np.flatnonzero(gains)) == [0, 2, 3]

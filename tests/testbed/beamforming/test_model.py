@@ -31,3 +31,16 @@ def test_the_first_source_is_the_wanted_one():
 def test_shapes_that_would_broadcast_are_refused():
     with pytest.raises(InputError, match=r"not \(3, 2\), \(1,\)"):
         Network(np.ones((3, 2)), np.ones(1), np.ones(2), 1.0)
+
+
+@pytest.mark.parametrize(
+    "variance", [np.ones(3), -np.ones((3, 2)), np.full((3, 2), np.nan), np.ones((3, 2)) * 1j, 0.1]
+)
+def test_an_impossible_path_variance_is_refused(variance):
+    with pytest.raises(InputError, match="path_variance"):
+        Network(np.ones((3, 2)), np.ones(3), np.ones(2), 1.0, None, variance)
+
+
+def test_a_part_keeps_its_own_relays_variances():
+    network = Network(np.ones((3, 1)), np.ones(3), np.ones(1), 1.0, None, np.arange(3.0)[:, None])
+    assert network.part([2, 0]).path_variance.tolist() == [[2], [0]]

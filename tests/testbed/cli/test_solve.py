@@ -81,3 +81,10 @@ def test_gains_over_the_budget_fail_the_command(cli, channels, tmp_path):
 )
 def test_bad_input_is_refused(cli, channels, arguments, message):
     assert message in cli("solve", "links.npz", *arguments, status=2).stderr
+
+
+def test_feedback_needs_steps_and_climbs_with_them(cli, channels):
+    arguments = "solve", "links.npz", *LEVELS, "--algorithm", "one-bit", "--json"
+    once, often = cli(*arguments), cli(*arguments, "--steps", 60)
+    assert "--steps" in once.stderr and not often.stderr
+    assert _results(often)[0]["sinr_db"] > _results(once)[0]["sinr_db"] + 1

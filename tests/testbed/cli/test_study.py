@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from testbed.beamforming.algorithms import DEFAULT
+from testbed.cli import study as study_command
 
 EXAMPLE = Path(__file__).parents[3] / "examples" / "zero_forcing.toml"
 
@@ -29,10 +30,30 @@ def test_the_defaults_are_the_papers(cli, tmp_path, kind, points):
     assert _points(rows) == points
     assert [row["algorithm"] for row in rows] == list(DEFAULT) * len(points)
     (folder,) = (tmp_path / "studies").iterdir()
-    plots = {f"{name}.{end}" for name in ("sinr", "ber", "relays-used") for end in ("png", "pdf")}
+    names = "sinr", "ber", "relays-used", "rate"
+    plots = {f"{name}.{end}" for name in names for end in ("png", "pdf")}
     assert {path.name for path in folder.iterdir()} == {*plots, "results.csv", "settings.json"}
     with (folder / "results.csv").open() as file:
-        assert list(csv.DictReader(file)) == [{k: str(v) for k, v in row.items()} for row in rows]
+        cells = [{k: "" if v is None else str(v) for k, v in row.items()} for row in rows]
+        assert list(csv.DictReader(file)) == cells
+
+
+def test_a_papers_study_has_errors_outage_feedback_and_figures_for_one_column(cli, tmp_path):
+    flags = "--csi-error-db=-10 --outage-db=-5 --steps=5 --style=ieee --draws=30 --out=paper"
+    rows = _rows(cli("study", "snr", "--algorithm=one-bit", *flags.split(), "--json"))
+    assert rows[0]["outage"] > rows[-1]["outage"] == 0
+    assert all(row["sinr_db"] < row["bound_sinr_db"] - 1 for row in rows)
+    assert len((tmp_path / "paper" / "learning.csv").read_text().splitlines()) == 1 + 5 * 5
+    for name in ("sinr", "rate", "outage", "learning"):
+        pdf = (tmp_path / "paper" / f"{name}.pdf").read_bytes()
+        assert b"/MediaBox [ 0 0 252 " in pdf and b"/FontFile2" in pdf and b"/Type3" not in pdf
+
+
+def test_a_log_gets_lines_of_progress(monkeypatch, capsys):
+    monkeypatch.setattr(study_command, "_PROGRESS_EVERY_S", 0)
+    with study_command._progress(1_000_000) as advance:
+        advance(250_000)
+    assert capsys.readouterr().err.startswith("250000 of 1000000 draws (25%)")
 
 
 def test_a_scenario_changes_only_what_it_states(cli, tmp_path):
@@ -86,6 +107,8 @@ def test_an_existing_folder_is_never_overwritten(cli, tmp_path):
         (("relays", "--min-relays", 3), "min_relays is 3"),
         (("snr", "--relays", "2,3"), "does not sweep --relays"),
         (("snr", "--snr-db", "5,5"), "twice"),
+        (("snr", "--csi-error-db", "nan"), "not from -100 to 100"),
+        (("consensus", "--outage-db", 0), "measures no SINR"),
     ],
 )
 def test_bad_input_is_refused_before_anything_is_written(cli, tmp_path, arguments, message):

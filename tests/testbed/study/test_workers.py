@@ -63,9 +63,24 @@ def isolated(require, tmp_path):
 
 
 def test_any_number_of_workers_gives_the_same_digits():
-    study, done = replace(SNR_STUDY, snr_db=(10,), draws=80), []
+    study, done = replace(SNR_STUDY, snr_db=(10,), draws=2500), []
     assert sweep(study, Workers(1)) == sweep(study, Workers(3), done.append)
-    assert sum(done) == 80
+    assert sum(done) == 2500
+
+
+def test_no_state_of_a_class_passes_from_one_draw_to_the_next(tmp_path):
+    # It halves its gains after each step, so only a new instance gives the same rows as `first`.
+    (tmp_path / "fading.py").write_text(
+        "def first(network):\n    return 0.01 / abs(network.F).sum(axis=1) / 4\n"
+        "class Fading:\n    factor = 4\n"
+        "    def __call__(self, network):\n        return self.factor * first(network)\n"
+        "    def feedback(self, outcome):\n        self.factor /= 2\n"
+    )
+    names = tuple(f"{tmp_path}/fading.py:{name}" for name in ("first", "Fading"))
+    study = replace(SNR_STUDY, snr_db=(0, 10), algorithms=names, steps=3, draws=60)
+    function, stateful, *_ = (results := sweep(study, Workers(2))).rows
+    assert replace(stateful, algorithm=names[0]) == function
+    assert results == sweep(study, Workers(1))
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_digits(cli, isolated, tmp_path):
