@@ -60,7 +60,7 @@ def test_the_limited_search_ends_at_any_level_that_a_scenario_allows():
 @pytest.mark.parametrize("limited", [False, True])
 def test_the_robust_gains_are_the_best_against_the_mean_interference(drawn, limited):
     network = drawn(5, limited=limited)
-    variance = np.random.default_rng(0).uniform(0, 0.3, (5, 3)) * np.abs(network.g[:, None]) ** 2
+    variance = np.random.default_rng(0).uniform(0, 20, (5, 3)) * np.abs(network.g[:, None]) ** 2
     reference = cvxpy_max_sinr(replace(network, path_variance=variance))
     gains = solve("robust-max-sinr", replace(network, path_variance=variance)).gains
     turn = np.exp(-1j * np.angle(np.vdot(reference, gains)))

@@ -51,7 +51,9 @@ def test_a_row_does_not_depend_on_the_other_algorithms_or_points():
     few = replace(RELAYS_STUDY, relays=(4,), algorithms=("random-subset",), draws=10)
     many = replace(few, relays=(2, 4, 6), algorithms=(*DEFAULT, "random-subset"))
     alone = sweep(few).rows[0]
-    (among,) = (row for row in sweep(many).rows if (row.relays, row.algorithm) == (4, "random-subset"))
+    (among,) = (
+        row for row in sweep(many).rows if (row.relays, row.algorithm) == (4, "random-subset")
+    )
     assert (among.sinr_db, among.ber) == pytest.approx((alone.sinr_db, alone.ber), rel=1e-12)
 
 
