@@ -98,10 +98,10 @@ def solve_batch(
     result depends on which others share its batch. Raises BatchError.
     """
     gains = np.zeros(known.g.shape, dtype=np.complex128)
-    relays = relays or gains.shape[1]
+    relays = relays or known.g.shape[1]
     steps = steps if learns(name, options) else 1
     if name in BUILT_IN and not built_in.obstacle(name, relays, options.selection):
-        graph = neighbours(options.consensus, gains.shape[1], tuple(range(relays)))
+        graph = neighbours(options.consensus, known.g.shape[1], tuple(range(relays)))
         parts = known.section(relays=slice(relays)), true.section(relays=slice(relays))
         # One network's NaN could cut the others' iterations short, so it must not pass unnoticed.
         # After any failure, the loop below finds the network and says what is wrong with it.
@@ -154,7 +154,7 @@ def _all_at_once(
             search.feedback(to_db(ratios[:, step]))
         return gains, ratios
     gains = np.empty(known.g.shape, dtype=np.complex128)
-    for rows in _sections(name, *gains.shape):
+    for rows in _sections(name, len(seeds), known.g.shape[1]):
         _, gains[rows] = built_in.solve_directly(
             name, known.section(rows), received[rows], options, graph, seeds[rows]
         )

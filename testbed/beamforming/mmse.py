@@ -139,4 +139,5 @@ def _undo_phase(channels: Complex) -> Complex:
 
 def _columns_with_any(mask: Mask) -> NDArray[np.intp]:
     """Return the positions along the last axis at which anything is true."""
-    return np.logical_or.reduce(mask.reshape(-1, mask.shape[-1])).nonzero()[0]
+    columns: Mask = np.logical_or.reduce(mask.reshape(-1, mask.shape[-1]))
+    return columns.nonzero()[0]

@@ -27,7 +27,7 @@ from testbed.sizes import MAX_RELAYS, MAX_SOURCES
 from testbed.study.convergence import ConvergenceEnd
 from testbed.study.figures import caption
 from testbed.study.folder import write_study
-from testbed.study.from_scenario import study_from_scenario
+from testbed.study.from_scenario import study_from_scenario, sweeps_left_out
 from testbed.study.plan import CONSENSUS_STUDY, PAPER_STUDIES, SNR_STUDY, Study
 from testbed.study.sweep import StudyRow
 from testbed.study.workers import Workers
@@ -99,6 +99,8 @@ def command(
         outage_db=outage_db,
         **given(draws=draws, relays=relays, sources=sources, snr_db=snr_db),
     )
+    if keys := sweeps_left_out(kind, scenario):
+        click.echo(f"study {kind} leaves out the sweep of {', '.join(keys)}.", err=True)
     with _progress(study.draws) as advance:
         folder, rows = write_study(study, out, Workers(workers, scheduler), advance, style)
     if as_json:

@@ -98,13 +98,12 @@ def plot_learning(
     relays, snr_db = point = max(study.points)
     figure, (axes,) = new_figure()
     for row in (row for row in rows if (row.relays, row.snr_db) == point):
-        look = _look(rows, row.algorithm) | {"markevery": 0.1}
         key = (*point, row.algorithm)
         own = [step for step in learning if (step.relays, step.snr_db, step.algorithm) == key]
         # An algorithm that takes no feedback is a level line.
         steps: Sequence[StudyRow | LearningRow] = own or [row] * study.steps
         mean, interval = _values(steps, "sinr_db"), _values(steps, "ci95_db")
-        axes.plot(mean, **look)
+        axes.plot(mean, markevery=0.1, **_look(rows, row.algorithm))
         if own:
             low, high = mean - interval, mean + interval
             axes.fill_between(range(len(own)), low, high, color="0.85", linewidth=0, zorder=1)

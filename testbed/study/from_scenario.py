@@ -8,7 +8,11 @@ from msgspec.structs import asdict
 from nodes.errors import InputError
 from sim_backend.propagation import Propagation
 from testbed.scenario.schema import Scenario
+from testbed.scenario.sweep import FULL_NAMES, sweep_axes
 from testbed.study.plan import PAPER_STUDIES, Study
+
+# The scenario's key that each kind of study sweeps.
+_AXES = {"snr": "network.snr_db", "relays": "network.relays"}
 
 
 def study_from_scenario(kind: str, scenario: Scenario, stated: Set[str]) -> Study:
@@ -24,14 +28,16 @@ def study_from_scenario(kind: str, scenario: Scenario, stated: Set[str]) -> Stud
         )
     paper, network = PAPER_STUDIES[kind], scenario.network
     relays, snr_db = paper.relays, paper.snr_db
+    axes = {FULL_NAMES.get(key, key): values for key, values in sweep_axes(scenario).items()}
+    swept = axes.get(_AXES.get(kind, ""), [])
     if kind != "relays":
         relays = (network.relays,)
-    elif scenario.sweep.relays:
-        relays = scenario.sweep.relays
+    elif swept:
+        relays = tuple(map(int, swept))
     elif "relays" in stated or scenario.is_lab or scenario.propagation.relay_positions:
         relays = tuple(range(min(2, network.relays), network.relays + 1))
     if kind == "snr":
-        snr_db = scenario.sweep.snr_db or snr_db
+        snr_db = tuple(map(float, swept)) or snr_db
     elif "snr_db" in stated:
         snr_db = (network.snr_db,)
     return dataclasses.replace(
@@ -48,3 +54,8 @@ def study_from_scenario(kind: str, scenario: Scenario, stated: Set[str]) -> Stud
         options=scenario.options,
         steps=scenario.loop.steps,
     )
+
+
+def sweeps_left_out(kind: str, scenario: Scenario) -> list[str]:
+    """Return the keys of the scenario's [sweep] that this kind of study does not follow."""
+    return [key for key in sweep_axes(scenario) if FULL_NAMES.get(key, key) != _AXES.get(kind)]

@@ -37,8 +37,11 @@ def solve_file(channels: Path, scenario: Scenario, layout: str | None = None) ->
 
     As in a run, one instance of a user's class serves all the rounds. An algorithm that takes
     feedback has `loop.steps` steps in each round, and is told the model's SINR after each.
-    `layout` says what is what in an ambiguous file.
+    `layout` says what is what in an ambiguous file. The scenario's serves for its own file.
     """
+    own = scenario.sim.channels
+    if layout is None and own is not None and Path(own).resolve() == channels.resolve():
+        layout = scenario.sim.channel_layout
     F, g = read_channels(channels, layout)
     rounds, relays, sources = F.shape
     levels, options = scenario.network, scenario.options

@@ -68,6 +68,13 @@ def test_a_scenario_changes_only_what_it_states(cli, tmp_path):
     assert all(-65 < row["sinr_db"] < -45 for row in rows if row["algorithm"] == "max-sinr")
 
 
+def test_a_study_follows_its_own_axis_by_its_full_name_and_names_the_others(cli, tmp_path):
+    (tmp_path / "s.toml").write_text("[sweep]\nnetwork.snr_db = [3, 7]\nloop.steps = [1, 2]\n")
+    done = cli("study", "snr", "--scenario", "s.toml", "--draws", 2, "--json")
+    assert _points(_rows(done)) == [(5, 3, 10), (5, 7, 10)]
+    assert "leaves out the sweep of loop.steps." in done.stderr
+
+
 def test_the_example_algorithm_runs_in_the_workers(cli):
     done = cli("study", "snr", "--scenario", EXAMPLE, "--snr-db=0", "--draws=50", "--workers=2")
     greedy, example, bound = (line.split() for line in done.stdout.splitlines()[2:])
