@@ -1,6 +1,8 @@
 """A lab of real processes on simulated air, whose agents a test starts, kills and freezes."""
 
+import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -13,6 +15,9 @@ import numpy as np
 
 from nodes.errors import InputError
 from nodes.keys import make_keys
+from nodes.radio import RadioFault
+from nodes.soapy.binding import load_binding
+from sim_backend.soapy.build import device_args
 from testbed.experiment.air import air_links, start_air
 from testbed.runs.records import Channels
 from testbed.runs.store import open_run
@@ -56,6 +61,25 @@ def best_sinr_db(relays, sources):
     received = POWER * (np.abs(f) ** 2).sum(axis=1) + 1
     rest = POWER * paths[:, 1:] @ paths[:, 1:].conj().T + np.diag(abs(g) ** 2 + received / BUDGET)
     return 10 * np.log10(POWER * np.vdot(paths[:, 0], np.linalg.solve(rest, paths[:, 0])).real)
+
+
+def write_lab(folder, roles, *, hosts=None, args=None, **settings):
+    """Write lab.toml. `settings` are keys of the scenario, with `__` for the dot."""
+    lines = [f"{key.replace('__', '.')} = {json.dumps(value)}" for key, value in settings.items()]
+    for name, role in roles.items():
+        node = {"name": name, "role": role, "args": (args or {}).get(name, "driver=uhd")}
+        node["host"] = (hosts or {}).get(name, "")
+        lines += ["[[nodes]]", *(f"{key} = {json.dumps(value)}" for key, value in node.items())]
+    (folder / "lab.toml").write_text("\n".join(lines))
+
+
+def require_soapy(require):
+    """Skip unless the simulator's SoapySDR driver can be built."""
+    try:
+        load_binding()
+    except RadioFault as fault:
+        require(False, str(fault))
+    require(shutil.which("c++"), "the driver module needs a C++ compiler")
 
 
 class Process:
@@ -109,7 +133,7 @@ class Process:
         return self.output
 
     def children(self):
-        """The process ids of a loopback run's agents, by name, and of its "air"."""
+        """The process ids of the agents of a loopback run or of `up`, by name, and of its "air"."""
         found = {}
         for stat in Path("/proc").glob("[0-9]*/stat"):
             with suppress(OSError):
@@ -182,16 +206,19 @@ class Lab(Desk):
             "control__address": self.address,
             "control__silence_s": 3,
         } | settings
-        lines = [f"{key.replace('__', '.')} = {value!r}" for key, value in settings.items()]
-        for name, role in self.roles.items():
-            lines += ["[[nodes]]", f"name = {name!r}", f"role = {role!r}", "args = 'driver=uhd'"]
-        (folder / "lab.toml").write_text("\n".join(lines))
+        self._settings = settings
+        write_lab(folder, self.roles, **settings)
         self.scenario = load_scenario(folder / "lab.toml")
         self.keys = folder / "keys"
         make_keys(self.keys, self.roles)
         self.agents = {}
         self.air = start_air(self.scenario)
         self.lay_air()
+
+    def place(self, hosts):
+        """Write the lab for `up`: with these nodes' hosts, and SoapySDR devices on this air."""
+        args = {name: device_args("uhd", self.air.path, name) for name in self.roles}
+        write_lab(self.folder, self.roles, hosts=hosts, args=args, **self._settings)
 
     def lay_air(self):
         """Set the channels, which also takes away any planted fault."""
