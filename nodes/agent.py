@@ -1,41 +1,38 @@
-"""One agent: a thread for the line to the controller, and a thread for the radio.
+"""One node's agent: it keeps the line to the controller, and admits or drops each command.
 
-Heartbeats, leases and gains never wait for the radio, whose calls can take seconds. A gain is
-acknowledged in few calls, because an agent wakes with cold caches and each call then costs.
+The radio has a thread of its own, because its calls can take seconds. Heartbeats, leases and gains
+never wait for it.
 """
 
 import logging
-import math
 import os
 import queue
-import secrets
-import threading
 import time
 from collections.abc import Sequence
+from functools import partial
 
 import zmq
 
 from nodes import messages as m
 from nodes.errors import RunError
+from nodes.gains import GainStore
 from nodes.keys import PrivateKey
 from nodes.limits import Limits
-from nodes.roles import OpenRadio, Operator, Task
+from nodes.radio_thread import EXPIRED, RadioThread
+from nodes.roles import OpenRadio, Operator
 from nodes.session import Session
 from nodes.transport import Line
 
 _log = logging.getLogger("relaybeam")
 
 BEAT_S = 0.4
-_RELEASE_WAIT_S = 2.0
-_MAX_WAITING = 16
-# A radio that has been at one task for this long is hung, and gets no more.
-_HUNG_S = 30.0
-_DONE = m.Done()
 _OFF = "The radio is off until a controller calls"
-_EXPIRED = m.Fault("late", "the command expired on its way")
+_HUNG = m.Fault("timeout", "the radio is not responding")
 
 
 class Agent:
+    """Serves whichever controller holds the key that `key` was made for, one session at a time."""
+
     def __init__(
         self,
         name: str,
@@ -46,33 +43,29 @@ class Agent:
         lease_s: float,
     ) -> None:
         self._name, self._key, self._lease_s = name, key, lease_s
-        self._boot = secrets.token_hex(8)
+        self._boot = m.new_boot()
         self._session = Session(self._boot, lease_s)
         self._line = Line(controller, key)
-        self._operator = Operator(open_radio, limits)
-        self._tasks: queue.SimpleQueue[tuple[m.Command | None, Task] | None] = queue.SimpleQueue()
+        self._gains = GainStore()
+        self._radio = RadioThread(Operator(open_radio, limits), self._gains, self._post)
         self._outbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._wake_read, self._wake_write = os.pipe()
-        self._gain: tuple[int, m.Pair] | None = None
         self._heard_s = self._beat_due_s = time.monotonic()
         self._said = ""
         self._leaving = False
-        self._busy_since_s = math.inf
 
     def serve(self, lifeline: int | None = None) -> None:
         """Work until interrupted, refused for good, or the descriptor `lifeline` closes."""
-        worker = threading.Thread(target=self._work, name="radio", daemon=True)
-        worker.start()
+        self._radio.start()
         try:
             while self._serve_line(lifeline):
                 _log.debug("No word from the controller; dialling again")
                 self._line.redial()
         finally:
             self._leaving = True
-            self._tasks.put(None)
-            worker.join(_RELEASE_WAIT_S)
+            stopped = self._radio.stop()
             self._line.close()
-            if not worker.is_alive():
+            if stopped:
                 os.close(self._wake_read)
                 os.close(self._wake_write)
 
@@ -91,7 +84,8 @@ class Agent:
                 if now_s > self._heard_s + self._lease_s:
                     return True
                 self._beat_due_s = now_s + BEAT_S
-                line.send(m.encode(m.Beat(self._name, self._boot, now_s, self._session.token)))
+                beat = m.Beat(self._name, self._boot, now_s, self._session.token)
+                line.send(m.encode(beat, version=1))
             wait_ms = int((self._beat_due_s - now_s) * 1000) + 1
             ready: Sequence[tuple[object, int]] = zmq.zmq_poll(watched, wait_ms)
             for source, _ in ready:
@@ -106,19 +100,11 @@ class Agent:
                     return False
 
     def _check_handshakes(self) -> None:
-        for event in self._line.handshakes():
-            if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                self._beat_due_s = 0.0
-            elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
-                raise RunError(
-                    f"The controller refused the key of {self._key.name} ({self._key.public}). "
-                    f"Its keys folder needs the {self._key.name}.pub that was made with this key."
-                )
-            else:
-                self._say(
-                    f"The handshake failed. If this goes on, the key of {self._key.name} was made "
-                    "for another controller: copy the .key file from this controller's keys folder"
-                )
+        news = self._line.check_handshakes()
+        if news.connected:
+            self._beat_due_s = 0.0
+        if news.advice:
+            self._say(news.advice)
 
     def _take(self, frame: bytes) -> None:
         try:
@@ -134,7 +120,7 @@ class Agent:
             return
         self._heard_s = now_s = time.monotonic()
         if isinstance(message, m.Command):
-            self._take_command(message, now_s)
+            self._take_command(message, m.version_of(frame), now_s)
         else:
             self._take_notice(message, now_s)
 
@@ -152,52 +138,37 @@ class Agent:
             case m.Refusal(reason):
                 self._say(f"Waiting: {reason}")
 
-    def _take_command(self, command: m.Command, now_s: float) -> None:
-        verdict = self._session.judge(command, now_s)
-        order = command.order
-        if verdict == "expired":
-            self._line.send(_reply(command, _EXPIRED))
-        elif verdict != "obey":
-            _log.warning("Dropped a command that is %s: %s", verdict, type(order).__name__)
+    def _take_command(self, command: m.Command, version: int, now_s: float) -> None:
+        admission, order = self._session.judge(command, now_s), command.order
+        answer: m.Result | None = None
+        if admission == "expired":
+            answer = EXPIRED
+        elif admission != "obey":
+            _log.warning("Dropped a command that is %s: %s", admission, type(order).__name__)
         elif isinstance(order, m.SetGain):
-            self._gain = command.round, order.gain
-            self._line.send(m.encode(m.Reply(command.session, command.serial, _DONE)))
-        elif not isinstance(order, m.Release) and self._hung(now_s):
-            self._line.send(_reply(command, m.Fault("timeout", "the radio is not responding")))
-        else:
-            self._queue(command, order)
-
-    def _hung(self, now_s: float) -> bool:
-        return self._tasks.qsize() >= _MAX_WAITING or now_s > self._busy_since_s + _HUNG_S
-
-    def _queue(
-        self, command: m.Command, order: m.Configure | m.ReadClock | m.Release | m.Job
-    ) -> None:
-        gain = None
-        if isinstance(order, m.Forward) and not order.gates:
-            # A gain serves one burst, so a lost SetGain cannot leave the last algorithm's in force.
-            stored, self._gain = self._gain, None
-            gain = complex(*stored[1]) if stored and stored[0] == command.round else None
-        if isinstance(order, m.Release):
-            # Work that is under way must not transmit after this.
+            self._gains.put(command.round, order.window, complex(*order.gain))
+            # The result of its Forward confirms a gain that names a window.
+            answer = m.Done() if order.window is None else None
+        elif isinstance(order, m.Release):
+            # Ending the session first keeps work that is queued or under way from transmitting.
             self._session.end()
-            self._gain = None
+            self._gains.clear()
             self._say(f"Released. {_OFF}")
-        task = Task(
-            order,
-            gain,
-            started=lambda: self._post(_reply(command, m.Started())),
-            leased=lambda: (
-                not self._leaving and self._session.holds(command.session, time.monotonic())
-            ),
-        )
-        self._tasks.put((command, task))
+            self._radio.submit(command, order, version, lambda: False)
+        elif self._radio.is_hung(now_s):
+            answer = _HUNG
+        else:
+            self._radio.submit(command, order, version, partial(self._holds, command.session))
+        if answer is not None:
+            self._line.send(m.encode(m.Reply(command.session, command.serial, answer), version))
+
+    def _holds(self, session: str) -> bool:
+        return not self._leaving and self._session.holds(session, time.monotonic())
 
     def _end_session(self, why: str) -> None:
         self._say(why)
-        self._gain = None
         self._beat_due_s = 0.0  # the next beat tells the controller
-        self._tasks.put((None, Task(m.Release())))
+        self._radio.release()
 
     def _say(self, text: str) -> None:
         if text != self._said:
@@ -205,49 +176,6 @@ class Agent:
             _log.info("%s.", m.printable(text))
 
     def _post(self, frame: bytes) -> None:
-        """From the radio's thread: a socket belongs to one thread."""
+        """Hand a frame over from another thread, since only this one may use the socket."""
         self._outbox.put(frame)
         os.write(self._wake_write, b".")
-
-    def _work(self) -> None:
-        while (item := self._tasks.get()) is not None:
-            command, task = item
-            releasing = isinstance(task.order, m.Release)
-            if not releasing and not task.leased():
-                continue
-            # It may have waited behind a slow radio. Opening and closing one send nothing.
-            timed = not releasing and not isinstance(task.order, m.Configure)
-            expired = timed and command is not None and time.monotonic() > command.expires_s
-            result = _EXPIRED if expired else self._perform(task)
-            if isinstance(result, m.Fault):
-                _log.warning("%s failed: %s", type(task.order).__name__, result.detail)
-            # Without a lease there is no answer. The controller then repeats the whole round.
-            if command and (releasing or task.leased()):
-                self._post(_checked_reply(command, result))
-        self._operator.release()
-
-    def _perform(self, task: Task) -> m.Result:
-        self._busy_since_s = time.monotonic()
-        try:
-            return self._operator.perform(task)
-        except Exception as error:
-            # A driver can raise anything. The radio's state is unknown, so it is closed.
-            self._operator.release()
-            return m.Fault("gone", f"{type(error).__name__}: {error}"[:2000])
-        finally:
-            self._busy_since_s = math.inf
-
-
-def _checked_reply(command: m.Command, result: m.Result) -> bytes:
-    """The controller would drop a result that is out of bounds, and wait for it in vain."""
-    try:
-        frame = _reply(command, result)
-        m.from_agent(frame)
-    except (ValueError, TypeError, OverflowError) as error:
-        detail = f"its {type(result).__name__} result is not valid ({error!a})"
-        return _reply(command, m.Fault("overflow", detail[:2000]))
-    return frame
-
-
-def _reply(command: m.Command, result: m.Result | m.Started) -> bytes:
-    return m.encode(m.Reply(command.session, command.serial, result))

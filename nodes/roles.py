@@ -1,5 +1,6 @@
-"""What a source, a relay and a destination do with their radio when ordered."""
+"""Carries out the controller's orders on one radio, as a source, a relay or a destination."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from importlib.metadata import version
 import numpy as np
 
 from nodes import messages as m
-from nodes.dsp.forward import forward
+from nodes.dsp.forward import forward, gate_powers, held_gates
 from nodes.dsp.jobs import analyse_capture, fits_window, samples_to_send
 from nodes.dsp.levels import clipped_fraction, power
 from nodes.dsp.waveform import HALF_BAND
@@ -22,14 +23,28 @@ _JOBS: dict[Role, tuple[type, ...]] = {
     "relay": (m.Send, m.Forward, m.Probe, m.Survey),
     "destination": (m.Probe, m.Survey, m.Sound, m.Measure),
 }
+# A radio cannot call a burst back, so in a series the agent keeps each until it is this close.
+_HAND_OVER_S = 0.25
+# A waiting job looks this often whether its lease still holds.
+_LOOK_S = 0.1
 
 
-@dataclass(frozen=True)
+@dataclass
 class Task:
-    order: m.Configure | m.ReadClock | m.Release | m.Job
-    gain: complex | None = None  # the relay's, if one was set for this order's round
+    """One order, with the means to report on it while it runs."""
+
+    order: m.RadioOrder
+    # A relay's gain, if one was set ahead of this order.
+    gain: complex | None = None
+    # Returns the gain for the window that starts at a tick, waiting for up to so many seconds.
+    await_gain: Callable[[int, float], complex | None] = lambda window, wait_s: None
     started: Callable[[], None] = lambda: None
+    # Sends the result of one job of a series, given its position.
+    report: Callable[[m.Result, int], None] = lambda result, part: None
     leased: Callable[[], bool] = lambda: False  # asked again just before anything is sent
+    # How far ahead of its window and its burst the job in hand was. Negative if it was late.
+    listen_slack_s: float | None = None
+    send_slack_s: float | None = None
 
 
 class Operator:
@@ -41,6 +56,7 @@ class Operator:
         self._rx_gain_db = 0.0
 
     def perform(self, task: Task) -> m.Result:
+        """Carry out an order, and return its result. A radio's fault is a result too."""
         try:
             match task.order:
                 case m.Configure(settings):
@@ -49,9 +65,11 @@ class Operator:
                     self.release()
                     return m.Done()
                 case m.ReadClock():
-                    return m.Clock(self._opened().now())
+                    return m.ClockReading(self._opened().now())
+                case m.Series(jobs):
+                    return self._do_series(self._opened(), jobs, task)
                 case job:
-                    return self._work(self._opened(), job, task)
+                    return self._do_alone(self._opened(), job, task)
         except RadioFault as fault:
             if fault.kind == "gone":
                 self.release()
@@ -79,62 +97,84 @@ class Operator:
         self._rx_gain_db = radio.info.settings.rx_gain_db
         return m.Configured(radio.info, version("relaybeam"))
 
-    def _work(self, radio: Radio, job: m.Job, task: Task) -> m.Result:
-        role = radio.info.settings.role
-        if not isinstance(job, _JOBS[role]):
-            raise RadioFault("refused", f"a {role} does not take {type(job).__name__} orders")
-        if not fits_window(job):
-            raise RadioFault("refused", "the order reaches outside its own window")
+    def _do_series(self, radio: Radio, jobs: tuple[m.SeriesJob, ...], task: Task) -> m.Done:
+        """Do the jobs in turn, and report each as soon as its burst is queued or analysed."""
+        for job in jobs:
+            _check_job(radio, job)
+        with _working(radio):
+            task.started()
+            for part, job in enumerate(jobs):
+                _hold_until_near(radio, job.start, task)
+                if isinstance(job, m.Send | m.Forward):
+                    task.report(self._emit(radio, job, task), part)
+                else:
+                    capture = _receive(radio, job, task)
+                    task.report(analyse_capture(capture, job, self._rx_gain_db), part)
+                task.listen_slack_s = task.send_slack_s = None
+        return m.Done()
+
+    def _do_alone(self, radio: Radio, job: m.Job, task: Task) -> m.Result:
+        _check_job(radio, job)
         if isinstance(job, m.Send | m.Forward):
             with _working(radio):
                 task.started()
-                if isinstance(job, m.Send):
-                    return self._send(radio, job, task)
-                return self._forward(radio, job, task)
+                return self._emit(radio, job, task)
         if isinstance(job, m.Probe | m.Survey) and job.rx_gain_db not in (None, self._rx_gain_db):
             self._rx_gain_db = radio.set_rx_gain(job.rx_gain_db or 0.0)
         with _working(radio):
-            capture = _receive(radio, job)
+            capture = _receive(radio, job, task)
             turnaround_s = None
             if isinstance(job, m.Probe) and job.rehearse:
-                self._limits.confine(forward(capture, (), 1, HALF_BAND, 0.5))
-                after = radio.now() - job.start - job.count
-                turnaround_s = after / radio.info.settings.sample_rate_hz
+                self._limits.confine(forward(capture, (), job.count, HALF_BAND, 0.5)[1])
+                turnaround_s = -_ahead_s(radio, job.start + job.count)
         if isinstance(job, m.Probe):
             level = power(capture - capture.mean())
             return m.Level(self._rx_gain_db, level, clipped_fraction(capture), turnaround_s)
         return analyse_capture(capture, job, self._rx_gain_db)
 
-    def _send(self, radio: Radio, job: m.Send, task: Task) -> m.Sent:
-        samples = samples_to_send(job)
-        return m.Sent(self._transmit(radio, job.start, samples, job.leakage, task))
+    def _emit(self, radio: Radio, job: m.Send | m.Forward, task: Task) -> m.Sent:
+        if isinstance(job, m.Forward):
+            return self._forward(radio, job, task)
+        return m.Sent(self._transmit(radio, job.start, samples_to_send(job), job.leakage, task))
 
     def _forward(self, radio: Radio, job: m.Forward, task: Task) -> m.Sent:
-        if not job.gates and task.gain is None:
+        if job.weighted and not job.awaits_gain and task.gain is None:
             raise RadioFault("refused", "the relay has no gain for this round")
-        capture = _receive(radio, job)
+        capture = _receive(radio, job, task)
         samples = capture - np.complex64(complex(*job.dc))
-        whole = round(job.delay)
-        out = forward(samples, job.gates, task.gain or 0, job.passband, job.delay - whole)
-        tx_clipped = self._transmit(radio, job.start + whole, out, job.leakage, task)
-        return m.Sent(tx_clipped, clipped_fraction(capture), power(samples))
+        whole, powers = round(job.delay), gate_powers(samples, job.gates)
+        # The filter is linear, so it runs before the gain has come, and only a product is left.
+        gated, weighted = forward(
+            samples, held_gates(job.gates, powers), job.weighted, job.passband, job.delay - whole
+        )
+        gain, waited = task.gain or 0, False
+        if job.awaits_gain:
+            gain, waited = _await_gain(radio, job.start, job.start + whole, task)
+        tx_clipped = 0.0
+        if job.gates or gain or not job.awaits_gain:
+            out = gated + weighted * np.complex64(gain) if job.weighted else gated
+            tx_clipped = self._transmit(radio, job.start + whole, out, job.leakage, task)
+        received = power(samples[: job.weighted or job.count])
+        return m.Sent(tx_clipped, clipped_fraction(capture), received, powers, waited)
 
     def _transmit(
         self, radio: Radio, start: int, samples: Samples, leakage: m.Pair, task: Task
     ) -> float:
+        """Queue a burst within the agent's limits, and return the share of it that was cut down."""
         # The last sample stays zero, because some radios go on radiating it.
         samples[:-1] -= np.complex64(complex(*leakage))
         samples, clipped = self._limits.confine(samples)
-        # Not left to the driver: some send a late burst at once, and say nothing.
-        _check_schedule(radio, start, samples.size)
-        if not task.leased():
-            raise RadioFault("refused", "the lease has ended, so nothing was sent")
+        # Lateness is not left to the driver: some send a late burst at once, and say nothing.
+        task.send_slack_s = _ahead_s(radio, start)
+        _check_schedule(radio, task.send_slack_s, samples.size)
+        _check_lease(task)
         radio.transmit(start, samples)
         return clipped
 
 
 @contextmanager
 def _working(radio: Radio) -> Iterator[None]:
+    """One job of the radio, which is finished however its work ends."""
     try:
         radio.begin()
         yield
@@ -145,18 +185,59 @@ def _working(radio: Radio) -> Iterator[None]:
     radio.finish()
 
 
-def _check_schedule(radio: Radio, start: int, count: int) -> None:
-    rate_hz = radio.info.settings.sample_rate_hz
-    ahead_s = (start - radio.now()) / rate_hz
+def _check_job(radio: Radio, job: m.Job) -> None:
+    role = radio.info.settings.role
+    if not isinstance(job, _JOBS[role]):
+        raise RadioFault("refused", f"a {role} does not take {type(job).__name__} orders")
+    if not fits_window(job):
+        raise RadioFault("refused", "the order reaches outside its own window")
+
+
+def _check_lease(task: Task) -> None:
+    if not task.leased():
+        raise RadioFault("refused", "the lease has ended, so nothing was sent")
+
+
+def _ahead_s(radio: Radio, tick: int) -> float:
+    return (tick - radio.now()) / radio.info.settings.sample_rate_hz
+
+
+def _check_schedule(radio: Radio, ahead_s: float, count: int) -> None:
     if ahead_s < 0:
         raise RadioFault("late", f"the burst was {-ahead_s * 1e3:.1f} ms late")
-    if ahead_s + count / rate_hz > HORIZON_S:
+    if ahead_s + count / radio.info.settings.sample_rate_hz > HORIZON_S:
         raise RadioFault("refused", f"the burst would end over {HORIZON_S:g} s from now")
 
 
-def _receive(radio: Radio, job: m.Job) -> Samples:
-    _check_schedule(radio, job.start, job.count)
+def _receive(radio: Radio, job: m.Job, task: Task) -> Samples:
+    task.listen_slack_s = _ahead_s(radio, job.start)
+    _check_schedule(radio, task.listen_slack_s, job.count)
     capture = radio.receive(job.start, job.count)
     if not np.isfinite(power(capture)):
         raise RadioFault("overflow", "the radio delivered samples that are not finite")
     return capture
+
+
+def _hold_until_near(radio: Radio, tick: int, task: Task) -> None:
+    """Keep a source's burst back while it is far off, so that the session's end cancels it."""
+    if radio.info.settings.role != "source":
+        return
+    wait_s = _ahead_s(radio, tick) - _HAND_OVER_S
+    until_s = time.monotonic() + min(wait_s, HORIZON_S)
+    while (left_s := until_s - time.monotonic()) > 0:
+        _check_lease(task)
+        time.sleep(min(left_s, _LOOK_S))
+
+
+def _await_gain(radio: Radio, window: int, due: int, task: Task) -> tuple[complex, bool]:
+    """Return the gain for a burst that must leave at tick `due`, and whether time passed for it."""
+    gain = task.await_gain(window, 0.0)
+    task.send_slack_s = first_slack_s = _ahead_s(radio, due)
+    while gain is None:
+        _check_lease(task)
+        if task.send_slack_s < 0:
+            raise RadioFault("late", "its gain did not come in time, so it stayed silent")
+        radio.rest(due)
+        gain = task.await_gain(window, min(task.send_slack_s + 1e-4, _LOOK_S))
+        task.send_slack_s = _ahead_s(radio, due)
+    return gain, task.send_slack_s < first_slack_s

@@ -1,27 +1,41 @@
-"""Which commands an agent obeys. No I/O and no clock: the caller passes the time.
+"""Decides which commands an agent obeys. It does no I/O, and the caller passes in the time.
 
-state    event                                  next
-idle     a fresh lease                          leased
-leased   a fresh lease, same session            leased, for longer
-leased   a fresh lease, another session         leased anew; the radio is released
-leased   the lease runs out, or Release         idle; the radio is released
-leased   a command: this session, a new serial  obeyed, unless it has expired
-any      any other lease or command             unchanged; it is dropped
+A session is one admission of this agent by one controller. It lasts while the controller keeps
+renewing its lease, and the agent transmits only for commands of the session that it holds.
 """
 
 from collections import deque
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from nodes.messages import Command, Lease, Release
 
-Verdict = Literal["obey", "expired", "repeated", "foreign"]
+State = Literal["idle", "leased"]
+Trigger = Literal["same lease", "other lease", "lease ran out", "release"]
+Admission = Literal["obey", "expired", "repeated", "foreign"]
+
+
+class Transition(NamedTuple):
+    state: State
+    ends_session: bool  # the radio must then be released
+
+
+# Every change of state. A pair that is not listed changes nothing.
+TRANSITIONS: dict[tuple[State, Trigger], Transition] = {
+    ("idle", "other lease"): Transition("leased", ends_session=False),
+    ("leased", "same lease"): Transition("leased", ends_session=False),
+    ("leased", "other lease"): Transition("leased", ends_session=True),
+    ("leased", "lease ran out"): Transition("idle", ends_session=True),
+    ("leased", "release"): Transition("idle", ends_session=True),
+}
 
 
 class Session:
+    """The agent's side of a session. `token` names it, and is empty while the agent is idle."""
+
     def __init__(self, boot: str, lease_s: float) -> None:
         self._boot, self._lease_s = boot, lease_s
         self.token = ""
-        self._beat_s = 0.0
+        self._beat_s = 0.0  # the lease runs from this heartbeat
         self._serial = -1
         self._ended: deque[str] = deque(maxlen=1000)
 
@@ -30,33 +44,26 @@ class Session:
         return bool(token) and token == self.token and now_s < self._beat_s + self._lease_s
 
     def renew(self, lease: Lease, now_s: float) -> bool:
-        """Take a lease. Return whether an earlier session has just ended."""
+        """Take a lease, unless it is stale. Return whether an earlier session has just ended."""
         lapsed = self.expire(now_s)
         fresh = self._beat_s < lease.beat_s <= now_s < lease.beat_s + self._lease_s
         # A session that has ended stays ended, or its commands could be replayed.
         usable = lease.session and lease.session not in self._ended
         if not (fresh and usable and lease.boot == self._boot):
             return lapsed
-        replaced = self.token not in ("", lease.session)
-        if lease.session != self.token:
-            self.end()
-            self.token, self._serial = lease.session, -1
         self._beat_s = lease.beat_s
-        return lapsed or replaced
+        same = lease.session == self.token
+        return self._move("same lease" if same else "other lease", lease.session) or lapsed
 
     def expire(self, now_s: float) -> bool:
-        """Return whether the lease has just run out."""
-        if not self.token or self.holds(self.token, now_s):
-            return False
-        self.end()
-        return True
+        """End the session if its lease has run out, and return whether that just happened."""
+        return not self.holds(self.token, now_s) and self._move("lease ran out")
 
     def end(self) -> None:
-        if self.token:
-            self._ended.append(self.token)
-        self.token = ""
+        self._move("release")
 
-    def judge(self, command: Command, now_s: float) -> Verdict:
+    def judge(self, command: Command, now_s: float) -> Admission:
+        """Admit a command once, if it is of this session and has not expired."""
         if not self.holds(command.session, now_s):
             return "foreign"
         if command.serial <= self._serial:
@@ -65,3 +72,14 @@ class Session:
         # It is never too late to stop.
         timely = now_s <= command.expires_s or isinstance(command.order, Release)
         return "obey" if timely else "expired"
+
+    def _move(self, trigger: Trigger, offered: str = "") -> bool:
+        """Follow the table, and return whether a session has ended."""
+        transition = TRANSITIONS.get(("leased" if self.token else "idle", trigger))
+        if transition is None:
+            return False
+        if transition.ends_session:
+            self._ended.append(self.token)
+            self._serial = -1
+        self.token = offered if transition.state == "leased" else ""
+        return transition.ends_session

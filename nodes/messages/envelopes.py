@@ -1,6 +1,6 @@
 """The messages that carry orders and results, and those that keep a session alive."""
 
-from nodes.messages.fields import Seconds, Serial, Tagged, Token
+from nodes.messages.fields import Index, Number, Seconds, Serial, Tagged, Token
 from nodes.messages.orders import Order, Result, Started
 from nodes.radio import Text
 
@@ -18,6 +18,10 @@ class Reply(Tagged, frozen=True):
     session: Token
     serial: Serial
     result: Result | Started
+    part: Index | None = None  # which job of a Series this answers; None for the whole order
+    # How far ahead of the job's window and of its burst the agent was. Negative if it was late.
+    listen_slack_s: Number | None = None
+    send_slack_s: Number | None = None
 
 
 class Lease(Tagged, frozen=True):

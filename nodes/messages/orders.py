@@ -2,6 +2,8 @@
 
 from typing import Annotated
 
+from msgspec import Meta
+
 from nodes.messages.fields import (
     FEW,
     Count,
@@ -45,7 +47,7 @@ class ReadClock(Tagged, frozen=True):
     pass
 
 
-class Clock(Tagged, frozen=True):
+class ClockReading(Tagged, frozen=True, tag="Clock"):
     tick: Tick
 
 
@@ -53,6 +55,8 @@ class SetGain(Tagged, frozen=True):
     """The factor on a relay's received samples, for one burst of this round."""
 
     gain: Pair
+    # The `start` of the Forward that awaits it. Without one, it is for the next Forward.
+    window: Tick | None = None
 
 
 class Release(Tagged, frozen=True):
@@ -64,16 +68,21 @@ class Done(Tagged, frozen=True):
 
 
 class Gate(Part, frozen=True):
+    """A stretch of a window that a relay forwards with a gain of its own."""
+
     offset: Index
     count: Count
     gain: Number
+    # The relay lowers the gain if the stretch would leave with a larger rms amplitude.
+    ceiling: Power | None = None
 
 
 class Forward(Tagged, frozen=True):
     """Receive a window, and send it on `delay` samples later.
 
     With `gates`, only those stretches go on, each with its gain. Without, the whole window does,
-    with the gain of this round's last SetGain.
+    with the gain of this round's last SetGain. If it `awaits_gain`, the relay holds the window
+    until the SetGain that names it has come, and stays silent if that is late.
     """
 
     start: Tick
@@ -83,12 +92,33 @@ class Forward(Tagged, frozen=True):
     dc: Pair
     leakage: Pair
     gates: Annotated[tuple[Gate, ...], FEW] = ()
+    awaits_gain: bool = False
+    data_count: Index = 0  # with gates, so many first samples also go on, with the gain
+
+    @property
+    def weighted(self) -> int:
+        """How many of the first samples go on with the gain of a SetGain."""
+        return self.data_count if self.gates else self.count
 
 
 class Sent(Tagged, frozen=True):
     tx_clipped: Fraction
     rx_clipped: Fraction = 0.0
     rx_power: Power = 0.0
+    gate_powers: Annotated[tuple[Power, ...], FEW] = ()  # received in each gate, per sample
+    waited: bool = False  # the radio's clock ran on while the relay waited for its gain
+
+
+SeriesJob = Send | Forward | Sound | Measure
+
+
+class Series(Tagged, frozen=True):
+    """Do several jobs in a row, without waiting for their bursts to leave in between.
+
+    Each job's result comes as soon as it is known, and Done follows once every burst has left.
+    """
+
+    jobs: Annotated[tuple[SeriesJob, ...], Meta(min_length=1, max_length=4096)]
 
 
 class Started(Tagged, frozen=True):
@@ -101,5 +131,6 @@ class Fault(Tagged, frozen=True):
 
 
 Job = Send | Forward | Probe | Survey | Sound | Measure
-Order = Configure | ReadClock | SetGain | Release | Job
-Result = Configured | Clock | Done | Sent | Level | Surveyed | Sounded | Measured | Fault
+RadioOrder = Configure | ReadClock | Release | Series | Job
+Order = RadioOrder | SetGain
+Result = Configured | ClockReading | Done | Sent | Level | Surveyed | Sounded | Measured | Fault

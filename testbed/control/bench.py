@@ -4,6 +4,8 @@ Time is counted in samples of the destination's clock, from its reading at the r
 controller never uses its own clock for a schedule, so it runs the same on virtual time.
 """
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -11,6 +13,7 @@ from typing import TypeVar
 from nodes import messages as m
 from nodes.radio import FaultKind
 from testbed.control.fleet import Fleet
+from testbed.control.margins import Margins
 from testbed.runs.records import Failure, FailureKind
 from testbed.scenario.plan import RoundPlan
 
@@ -26,6 +29,8 @@ _Result = TypeVar("_Result")
 
 
 class BurstFailed(Exception):
+    """A job gave no result that can be trusted. `failure` says why, for the record."""
+
     def __init__(self, kind: FailureKind, node: str | None, reason: str) -> None:
         super().__init__(reason)
         self.failure = Failure(kind=kind, node=node, reason=reason)
@@ -33,7 +38,10 @@ class BurstFailed(Exception):
 
 @dataclass(frozen=True)
 class Clock:
-    """One radio's ticks against the round's time. Ticks stay integers, which floats could not."""
+    """Converts between one radio's ticks and the round's time.
+
+    Ticks are too large for a float to hold exactly, so they are counted from `tick0`.
+    """
 
     tick0: int
     time0: float
@@ -47,7 +55,20 @@ class Clock:
 
 
 class Bench:
-    def __init__(self, fleet: Fleet, plan: RoundPlan, present: Sequence[str]) -> None:
+    """The nodes that are `present` for one round, and the round's time.
+
+    `margins` carries what earlier rounds showed of the hosts' delays. `delivery_s` is how long
+    after a window's end the destination's driver may deliver its samples.
+    """
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        plan: RoundPlan,
+        present: Sequence[str],
+        margins: Margins | None = None,
+        delivery_s: float = 0.0,
+    ) -> None:
         self.fleet, self.plan = fleet, plan
         self.setup = setup = plan.setup
         self.loop = setup.loop
@@ -59,6 +80,12 @@ class Bench:
         self.timekeeper = self.destination
         # How far two radios' coarse clocks may be apart, in samples.
         self.tolerance = self.samples(2 * self.loop.clock_error_s)
+        self.forward_delay = self.loop.forward_delay_s * self.rate_hz
+        self.margins, self.delivery_s = margins or Margins(self.loop), delivery_s
+        # The agents that speak only protocol 1.
+        self.released_agents = [name for name in present if fleet.speaks_protocol_1(name)]
+        self.slack_s: dict[str, float] = {}  # the least that each node has had in hand
+        self.burst_numbers = itertools.count()
         self.first_time: float | None = None
         self.last_time = 0.0
         self._origin: int | None = None
@@ -89,7 +116,7 @@ class Bench:
 
     def soon(self) -> int:
         """The earliest time at which every radio can be ready."""
-        time = self.now() + self.samples(self.loop.lead_s)
+        time = self.now() + self.samples(self.margins.lead.seconds)
         if self.first_time is None:
             self.first_time = time
         return time
@@ -120,21 +147,43 @@ class Bench:
         self, *stages: Mapping[str, m.Order], until: float | None = None
     ) -> dict[str, m.Result]:
         """Do one job that ends at time `until`. Raises BurstFailed for the first fault."""
-        takes_s = 0.0
+        takes_s = 0.0 if until is None else self.extend_to(until)
+        stages, lead = tuple(stage for stage in stages if stage), self.margins.lead
+        replies = self.fleet.ask(*stages, number=self.plan.index, takes_s=takes_s)
+        results = {n: r.result for n, r in replies.items() if not isinstance(r.result, m.Started)}
+        slacks_s = [self.note_slack(name, reply) for name, reply in replies.items()]
         if until is not None:
-            takes_s = self.loop.lead_s + max(0.0, until - self.last_time) / self.rate_hz
-            self.last_time = until
-        stages = tuple(stage for stage in stages if stage)
-        results = self.fleet.ask(*stages, number=self.plan.index, takes_s=min(takes_s, 10.0))
-        for name in (name for stage in stages for name in stage):
-            if isinstance(fault := results.get(name), m.Fault):
-                reason = f"{name}: {fault.detail.rstrip('.')}.{_FIXES.get(fault.kind, '')}"
-                raise BurstFailed(_KINDS.get(fault.kind, "samples-lost"), name, reason)
+            if any(isinstance(r, m.Fault) and r.kind == "late" for r in results.values()):
+                lead.missed(lead.seconds)
+            else:
+                lead.met(lead.seconds - min(lead.seconds, *slacks_s))
+        raise_fault(results)
         return results
+
+    def extend_to(self, until: float) -> float:
+        """Note that a job will end at time `until`, and return about how many seconds it takes."""
+        span_s = max(0.0, until - self.last_time) / self.rate_hz
+        self.last_time = until
+        return min(self.margins.lead.seconds + span_s + self.delivery_s, 60.0)
+
+    def note_slack(self, name: str, reply: m.Reply) -> float:
+        """Record how early a node was, and return that for the first thing that it had to do."""
+        slacks_s = [s for s in (reply.listen_slack_s, reply.send_slack_s) if s is not None]
+        if slacks_s:
+            self.slack_s[name] = min(self.slack_s.get(name, math.inf), *slacks_s)
+        return slacks_s[0] if slacks_s else math.inf
 
     def _read(self, names: Sequence[str]) -> dict[str, int]:
         results = self.run(dict.fromkeys(names, m.ReadClock()))
-        return {name: result_of(results, name, m.Clock).tick for name in names}
+        return {name: result_of(results, name, m.ClockReading).tick for name in names}
+
+
+def raise_fault(results: Mapping[str, m.Result]) -> None:
+    """Raise BurstFailed for the first radio that reported a fault."""
+    for name, fault in results.items():
+        if isinstance(fault, m.Fault):
+            reason = f"{name}: {fault.detail.rstrip('.')}.{_FIXES.get(fault.kind, '')}"
+            raise BurstFailed(_KINDS.get(fault.kind, "samples-lost"), name, reason)
 
 
 def result_of(results: Mapping[str, m.Result], name: str, kind: type[_Result]) -> _Result:

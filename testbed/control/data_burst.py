@@ -1,7 +1,9 @@
-"""Applies one algorithm's gains, and sends a data burst through the relays."""
+"""The orders for one data burst, which all sources send at once and the relays weight."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+
+from msgspec.structs import replace
 
 from nodes import messages as m
 from nodes.dsp.waveform import SAMPLES_PER_SYMBOL
@@ -9,7 +11,8 @@ from testbed.beamforming.model import Complex
 from testbed.control.bench import Bench, result_of, wrong_answer
 from testbed.control.calibration import Calibration, expected, forward_order
 from testbed.control.sounding import digital_scale
-from testbed.scenario.plan import MARGIN
+from testbed.control.transmission import Transmission
+from testbed.scenario.timing import MARGIN
 
 # What `loop.fixed_delay = false` adds to the forward delay of the data.
 _LOOSE_DELAY_S = 0.001
@@ -22,69 +25,93 @@ class Burst:
     order: m.Measure
     measured: m.Measured
     results: Mapping[str, m.Result]
+    middle: float  # when the middle of its payload left the sources, in the round's time
 
 
-def apply_gains(bench: Bench, calibration: Calibration, gains: Complex) -> None:
-    """Each relay gets its own gain, zero included, and acknowledges it."""
-    orders = {
-        relay: m.SetGain(
-            m.pair(gains[bench.relay_names.index(relay)] * digital_scale(bench, calibration, relay))
+@dataclass(frozen=True)
+class DataBurst:
+    """A data burst as it is planned."""
+
+    transmission: Transmission
+    order: m.Measure
+    middle: float
+
+    def received(self, bench: Bench, results: Mapping[str, m.Result]) -> Burst:
+        """Check that the destination's answer fits its order. Raises BurstFailed if not."""
+        order, measured = self.order, result_of(results, bench.destination, m.Measured)
+        kept = 8 * (order.data_count or order.count) * order.keep_samples
+        sizes = {len(measured.powers), len(measured.steady)}
+        if sizes != {len(order.sources)} or len(measured.samples) != kept:
+            raise wrong_answer(bench.destination)
+        return Burst(order, measured, results, self.middle)
+
+
+def digital_gains(
+    bench: Bench, calibration: Calibration, gains: Complex | None
+) -> dict[str, m.Pair]:
+    """Return the factor on each calibrated relay's samples, from the model's gains or for none."""
+    return {
+        relay: m.pair(
+            gains[bench.relay_names.index(relay)] * digital_scale(bench, calibration, relay)
         )
+        if gains is not None
+        else (0.0, 0.0)
         for relay in calibration.relays
     }
-    results = bench.run(orders)
-    for relay in orders:
-        result_of(results, relay, m.Done)
 
 
-def send_data(
-    bench: Bench, calibration: Calibration, gains: Complex, label: str, keep_samples: bool
-) -> Burst:
-    """All sources at once. `label` makes the payloads new, so a stale capture matches nothing."""
+def data_extent(bench: Bench, calibration: Calibration) -> int:
+    """Return how many samples a data burst takes on each hop."""
+    lead = max(_lead_in(bench, calibration, name) for name in bench.sources)
+    return SAMPLES_PER_SYMBOL * bench.loop.data_symbols + 2 * lead
+
+
+def plan_data(
+    bench: Bench,
+    calibration: Calibration,
+    start: float,
+    relays: Sequence[str],
+    waits: bool,
+    keep_samples: bool,
+) -> DataBurst:
+    """Plan a burst from time `start`, through `relays`. With `waits`, their gains come later."""
     loop, clocks = bench.loop, calibration.clocks
     length = SAMPLES_PER_SYMBOL * loop.data_symbols
-    delay = (loop.forward_delay_s + (0 if loop.fixed_delay else _LOOSE_DELAY_S)) * bench.rate_hz
-    # A source that nobody heard has only a coarse clock, so it starts early and ends late.
-    leads = {
-        name: 3 * MARGIN + (0 if name in calibration.sources else bench.tolerance)
-        for name in bench.sources
-    }
-    start = bench.soon() + max(leads.values())
+    delay = bench.forward_delay + (0 if loop.fixed_delay else _LOOSE_DELAY_S * bench.rate_hz)
+    leads = {name: _lead_in(bench, calibration, name) for name in bench.sources}
+    first = start + max(leads.values())  # the payload's first sample
+    # Each burst has payloads of its own, so a stale capture matches nothing.
+    label = f"{bench.plan.index}/{next(bench.burst_numbers)}"
     sends = {
         name: m.Send(
-            start=clocks[name].tick(start - lead),
+            start=clocks[name].tick(first - lead),
             count=length + 2 * lead,
             pattern=f"{name}/{label}",
             symbols=loop.data_symbols,
             lead_in=lead,
             amplitude=bench.amplitude(name),
             leakage=calibration.nodes[name].leakage,
+            modulation=loop.modulation,
         )
         for name, lead in leads.items()
     }
-    forwards = {
-        relay: forward_order(
-            bench,
-            calibration,
-            relay,
-            clocks[relay].tick(start - 2 * MARGIN),
-            length + 4 * MARGIN,
-            delay,
-        )
-        for relay in calibration.relays
-        if gains[bench.relay_names.index(relay)]
-    }
+    forwards = {}
+    for relay in relays:
+        tick = clocks[relay].tick(first - 2 * MARGIN)
+        forward = forward_order(bench, calibration, relay, tick, length + 4 * MARGIN, delay)
+        forwards[relay] = replace(forward, awaits_gain=waits)
     count = length + 2 * MARGIN
-    listen = clocks[bench.destination].tick(start - MARGIN + delay + calibration.latency)
+    listen = clocks[bench.destination].tick(first - MARGIN + delay + calibration.latency)
     window = clocks[bench.destination].time(listen) - delay - calibration.latency
     sources = tuple(
         expected(bench, calibration, name, sends[name], window, (count - 1) / 2)
         for name in calibration.sources
     )
     order = m.Measure(listen, count, sources, loop.correct_frequency, keep_samples)
-    results = bench.run(sends, forwards, {bench.destination: order}, until=start + delay + count)
-    measured = result_of(results, bench.destination, m.Measured)
-    sizes = {len(measured.powers), len(measured.steady)}
-    if sizes != {len(sources)} or len(measured.samples) != 8 * count * keep_samples:
-        raise wrong_answer(bench.destination)
-    return Burst(order, measured, results)
+    end = start + data_extent(bench, calibration) + delay - bench.forward_delay
+    return DataBurst(Transmission(sends, forwards, order, start, end), order, first + length / 2)
+
+
+def _lead_in(bench: Bench, calibration: Calibration, source: str) -> int:
+    """A source that nobody heard has only a coarse clock, so it starts early and ends late."""
+    return 3 * MARGIN + (0 if source in calibration.sources else bench.tolerance)

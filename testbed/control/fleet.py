@@ -4,8 +4,9 @@ import logging
 import secrets
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from copy import copy
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
@@ -59,8 +60,26 @@ def radio_settings(scenario: Scenario | Setup, node: Node) -> RadioSettings:
     )
 
 
+@dataclass
+class Ticket:
+    """An order that has gone out to a node, with the replies that it has had so far."""
+
+    node: str
+    started: bool = False
+    parts: list[m.Reply] = field(default_factory=list)  # for the jobs of a series, in turn
+    reply: m.Reply | None = None  # the last one
+
+    @property
+    def result(self) -> m.Result | None:
+        result = self.reply.result if self.reply else None
+        return None if isinstance(result, m.Started) else result
+
+
 class Fleet:
-    """One thread calls it. A second serves the socket in between, and a lock hands it over."""
+    """All the agents of a run, behind one socket.
+
+    One thread calls it. A second serves the socket in between, and a lock hands it over.
+    """
 
     def __init__(
         self, address: str, keys: Path, settings: Mapping[str, RadioSettings], silence_s: float
@@ -79,9 +98,8 @@ class Fleet:
         # Set from a signal handler. The next wait then raises KeyboardInterrupt, at a safe point.
         self.interrupted = False
         self._sessions: dict[str, str] = {}
-        self._pending: dict[str, int] = {}
-        self._started: set[str] = set()
-        self._results: dict[str, m.Result] = {}
+        self._open: dict[tuple[str, str, int], Ticket] = {}  # by node, session and serial
+        self._ordered_s = 0.0
         self._drops = 0
         self._checked_s = time.monotonic()
         self._stalled_s = 0.0
@@ -115,34 +133,85 @@ class Fleet:
             self._roll.open_radios(time.monotonic())
             self._wait(lambda: False, self._awake_s() + seconds)
 
-    def ask(
+    def speaks_protocol_1(self, name: str) -> bool:
+        return self._roll.members[name].version == 1
+
+    def post(
         self, *stages: Mapping[str, m.Order], number: int = 0, takes_s: float = 0.0
-    ) -> dict[str, m.Result]:
-        """Send the orders of round `number`, and return each node's result, or its fault.
+    ) -> dict[str, Ticket]:
+        """Send the orders of round `number`, and return without waiting for their results.
 
         Each stage goes out once the one before has started, so a receiver is never told to listen
-        for a burst that nobody has agreed to send. Raises NodesLost.
+        for a burst that nobody has agreed to send. Raises NodesLost, after which `settle` is due.
         """
+        if lost := [name for stage in stages for name in stage if not self._present(name)]:
+            raise NodesLost({name: self._why_lost(name) for name in lost})
+        tickets: dict[str, Ticket] = {}
+        for stage in stages:
+            self.wait(tickets.values(), lambda ticket: ticket.started, takes_s)
+            if not all(ticket.started for ticket in tickets.values()):
+                break
+            with self._lock:
+                tickets |= self._order(stage, number)
+        return tickets
+
+    def wait(
+        self,
+        tickets: Collection[Ticket],
+        enough: Callable[[Ticket], bool] = lambda ticket: False,
+        takes_s: float = 0.0,
+    ) -> None:
+        """Wait until each ticket has its result, or `enough` of it. Raises NodesLost."""
+
+        def waiting() -> list[Ticket]:
+            return [ticket for ticket in tickets if not (ticket.reply or enough(ticket))]
+
+        def lost() -> list[str]:
+            names = [ticket.node for ticket in (*tickets, *self._open.values())]
+            return [name for name in names if not self._present(name)]
+
         with self._lock:
-            ordered_s = self._awake_s()
-            deadline_s = ordered_s + takes_s + self._patience_s
-            self._pending, self._started, self._results = {}, set(), {}
-            lost = [name for stage in stages for name in stage if not self._present(name)]
-            for stage in () if lost else stages:
-                ordered_s = self._awake_s()
-                self._order(stage, number)
-                if stage is not stages[-1]:
-                    self._wait(lambda: self._settled(self._started), deadline_s)
-                    if not self._started.issuperset(stage):
-                        break
-            self._wait(self._settled, deadline_s)
-            self._give_up_on_failures()
-            lost += [name for name in self._pending if not self._present(name)]
-            if lost:
-                problems = {name: self._why_lost(name) for name in lost}
-                self._wait(self._all_clear, ordered_s + _AFTERMATH_S)
-                raise NodesLost(problems)
-            return self._results
+            deadline_s = self._awake_s() + takes_s + self._patience_s
+            self._wait(lambda: not waiting() or bool(lost()), deadline_s)
+            for ticket in () if lost() else waiting():
+                self._roll.give_up(ticket.node, "its radio did not answer", time.monotonic())
+            if names := lost():
+                raise NodesLost({name: self._why_lost(name) for name in names})
+
+    def notify(self, orders: Mapping[str, m.Order], number: int) -> None:
+        """Send orders that get no reply, to those of these nodes that are still there."""
+        with self._lock:
+            for name, order in orders.items():
+                if self._present(name):
+                    self._roll.command(name, order, number, time.monotonic())
+            self._flush()
+
+    def settle(self) -> None:
+        """After a loss, wait until no order is left that could reach the air in the next job."""
+
+        def is_clear() -> bool:
+            members = [self._roll.members[ticket.node] for ticket in self._open.values()]
+            return all(member.hung_up or member.state == "queued" for member in members)
+
+        def others_have_finished() -> bool:
+            return not any(self._present(ticket.node) for ticket in self._open.values())
+
+        with self._lock:
+            self._wait(others_have_finished, self._awake_s() + self._patience_s)
+            self._wait(is_clear, self._ordered_s + _AFTERMATH_S)
+            self._open.clear()
+
+    def ask(
+        self, *stages: Mapping[str, m.Order], number: int = 0, takes_s: float = 0.0
+    ) -> dict[str, m.Reply]:
+        """Post these orders, and return each node's last reply. Raises NodesLost, once settled."""
+        try:
+            tickets = self.post(*stages, number=number, takes_s=takes_s)
+            self.wait(tickets.values(), takes_s=takes_s)
+        except NodesLost:
+            self.settle()
+            raise
+        return {name: ticket.reply for name, ticket in tickets.items() if ticket.reply}
 
     def close(self) -> None:
         """Turn every radio off. An agent that does not hear this does so when its lease ends."""
@@ -153,10 +222,10 @@ class Fleet:
         self.interrupted = False
         try:
             members = self._roll.members
-            self._pending, self._results = {}, {}
-            self._order({name: m.Release() for name in members if members[name].session}, 0)
+            orders = {name: m.Release() for name in members if members[name].session}
+            tickets = self._order(orders, 0).values()
             self._wait(
-                lambda: all(n in self._results or members[n].state != "ready" for n in members),
+                lambda: all(t.reply or members[t.node].state != "ready" for t in tickets),
                 self._awake_s() + _RELEASE_S,
             )
         finally:
@@ -169,33 +238,14 @@ class Fleet:
     def _why_lost(self, name: str) -> str:
         return self._roll.members[name].problem or "it left and came back"
 
-    def _order(self, orders: Mapping[str, m.Order], number: int) -> None:
-        now_s = time.monotonic()
+    def _order(self, orders: Mapping[str, m.Order], number: int) -> dict[str, Ticket]:
+        now_s, self._ordered_s = time.monotonic(), self._awake_s()
+        tickets = {name: Ticket(name) for name in orders}
         for name, order in orders.items():
-            self._pending[name] = self._roll.command(name, order, number, now_s)
+            serial = self._roll.command(name, order, number, now_s)
+            self._open[name, self._roll.members[name].session, serial] = tickets[name]
         self._flush()
-
-    def _settled(self, enough: Sequence[str] | set[str] = ()) -> bool:
-        return all(
-            name in self._results or name in enough or not self._present(name)
-            for name in self._pending
-        )
-
-    def _all_clear(self) -> bool:
-        """Whether no order is left that could reach the air in the middle of the next job."""
-        members = self._roll.members
-        return all(
-            name in self._results or members[name].hung_up or members[name].state == "queued"
-            for name in self._pending
-        )
-
-    def _give_up_on_failures(self) -> None:
-        for name in self._pending:
-            result = self._results.get(name)
-            if result is None and self._present(name):
-                self._roll.give_up(name, "its radio did not answer", time.monotonic())
-            elif isinstance(result, m.Fault) and result.kind == "gone":
-                self._roll.give_up(name, result.detail, time.monotonic())
+        return tickets
 
     def _wait(self, done: Callable[[], bool], deadline_s: float) -> None:
         while not self.interrupted:
@@ -246,16 +296,22 @@ class Fleet:
         self._flush()
 
     def _take(self, name: str, reply: m.Reply) -> None:
-        member = self._roll.members.get(name)
-        if member is None or (reply.session, reply.serial) != (member.session, member.serial):
-            return  # the answer to an order that was given up
-        if member.state == "opening":
+        member, key = self._roll.members.get(name), (name, reply.session, reply.serial)
+        if member is None or reply.session != member.session:
+            return
+        if member.state == "opening" and reply.serial == member.serial:
             self._roll.opened(name, reply.result, time.monotonic())
-        elif self._pending.get(name) == reply.serial:
-            if isinstance(reply.result, m.Started):
-                self._started.add(name)
-            else:
-                self._results[name] = reply.result
+        elif (ticket := self._open.get(key)) is None:
+            return  # the answer to an order that was given up
+        elif isinstance(reply.result, m.Started):
+            ticket.started = True
+        elif reply.part is None:
+            ticket.reply = reply
+            del self._open[key]
+            if isinstance(reply.result, m.Fault) and reply.result.kind == "gone":
+                self._roll.give_up(name, reply.result.detail, time.monotonic())
+        elif reply.part == len(ticket.parts):
+            ticket.parts.append(reply)
 
     def _drop(self, owner: str, why: str) -> None:
         self._drops += 1

@@ -29,8 +29,8 @@ class Observer:
     def starting(self, plan: RoundPlan) -> None:
         """Also when a round is repeated."""
 
-    def sounded(self, plan: RoundPlan) -> None:
-        pass
+    def before_data(self, plan: RoundPlan, sent_tick: int) -> None:
+        """The round's first data burst is about to be ordered for this tick of its source."""
 
     def finished(self, record: Round, captures: Sequence[Capture]) -> None:
         """The round is complete. Storing it is the observer's work."""
@@ -54,9 +54,9 @@ class Observers(Observer):
         for observer in self._observers:
             observer.starting(plan)
 
-    def sounded(self, plan: RoundPlan) -> None:
+    def before_data(self, plan: RoundPlan, sent_tick: int) -> None:
         for observer in self._observers:
-            observer.sounded(plan)
+            observer.before_data(plan, sent_tick)
 
     def finished(self, record: Round, captures: Sequence[Capture]) -> None:
         for observer in self._observers:

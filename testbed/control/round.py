@@ -1,40 +1,67 @@
-"""One round: calibrate and sound; then solve, apply, transmit and measure for each algorithm."""
+"""Plays one round: for each algorithm in turn, it estimates, solves, transmits and measures.
+
+All algorithms of a round meet the same draw of the channels, and each gets a sounding of its own
+just before its data. Their order rotates from round to round.
+"""
 
 import time
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
-from msgspec.structs import replace
 
 from nodes.dsp.waveform import payload
 from nodes.radio import RadioInfo
-from testbed.beamforming.algorithms import AlgorithmError
-from testbed.beamforming.model import Complex, Network, Real, arrivals, sinr_db, total_power
+from testbed.beamforming.algorithms import AlgorithmError, Solution
+from testbed.beamforming.model import Complex, Network, Outcome, arrivals, sinr_db, total_power
 from testbed.control.bench import Bench, BurstFailed
-from testbed.control.calibration import Calibration, calibrate
+from testbed.control.calibration import Calibration
+from testbed.control.channel_state import FINAL, ChannelState
 from testbed.control.chooser import GainChooser
 from testbed.control.confidence import bursts_needed
-from testbed.control.data_burst import apply_gains, send_data
+from testbed.control.data_burst import Burst
 from testbed.control.observer import Capture, Observer
+from testbed.control.schedule import Schedule
 from testbed.control.sinr import fallen_silent, judge
-from testbed.control.sounding import sound
 from testbed.runs.records import (
-    UNHEARD_POWER,
     Estimate,
     Failure,
     Measurement,
     NodeCalibration,
     Reception,
     Round,
+    Step,
 )
 
-_TRIES = 3
-# A relay that spoils this many tries sits the round out.
-_STRIKES = 2
+# Further bursts with the same gains end before a moving path has turned by this many cycles.
+_COHERENT_CYCLES = 0.03
+
+
+def running_order(algorithms: Sequence[str], index: int) -> list[str]:
+    """Return the order of round `index`. It rotates, and does not depend on the order given."""
+    names = sorted(algorithms)
+    return names[index % len(names) :] + names[: index % len(names)]
+
+
+@dataclass
+class _Attempt:
+    """One try at one step, as far as it got."""
+
+    gains: Complex
+    estimate: Estimate | None = None
+    network: Network | None = None
+    solution: Solution | None = None
+    sounded_s: float = 0.0
+    first_burst: Burst | None = None
+    sent_tick: int | None = None
+    reception: Reception | None = None
+    failure: Failure | None = None
+    clipped: dict[str, float] = field(default_factory=dict)
 
 
 class RoundInProgress:
+    """One try at one round. `captures` and `remarks` are filled while it is played."""
+
     def __init__(
         self,
         bench: Bench,
@@ -44,157 +71,217 @@ class RoundInProgress:
         observer: Observer,
         keep_samples: bool,
     ) -> None:
-        self._bench, self._known, self._radios = bench, dict(known), radios
-        self._chooser, self._observer, self._keep_samples = chooser, observer, keep_samples
-        unheard = np.full(len(bench.source_names), UNHEARD_POWER)
-        self._powers: Real = unheard if bench.plan.powers is None else bench.plan.powers
-        self._soundings: list[Estimate] = []
-        self._available: tuple[int, ...] = ()
+        self._bench, self._chooser, self._observer = bench, chooser, observer
+        self._keep_samples = keep_samples
+        self._channels = ChannelState(bench, known, radios, self._new_schedule)
+        self._estimates: list[Estimate] = []
+        self._recheck: Estimate | None = None
+        self._data_has_begun = False
         self.captures: list[Capture] = []
         # What went wrong without failing a measurement: (kind, node, text).
         self.remarks: list[tuple[str, str | None, str]] = []
 
     def play(self) -> Round:
-        """Raises NodesLost if a node goes. Every other failure is in the record."""
-        bench, recheck = self._bench, None
-        algorithms = bench.setup.algorithms
+        """Return the round's record. Raises NodesLost if a node goes; other failures are in it."""
+        bench, channels = self._bench, self._channels
+        order = running_order(bench.setup.algorithms, bench.plan.index)
+        rows: dict[str, Measurement] = {}
         try:
-            calibration = self._prepare()
-        except BurstFailed as error:
-            measurements = [self._unmeasured(name, error.failure) for name in algorithms]
-        else:
-            self._observer.sounded(bench.plan)
-            measurements = [self._try(name, calibration) for name in algorithms]
-            try:
-                recheck = sound(bench, calibration, self._powers)
-            except BurstFailed as error:
-                text = f"The sounding after the data failed. {error.failure.reason}"
-                self.remarks.append(("unchecked", error.failure.node, text))
-            else:
-                measurements = [self._confirm(each, recheck) for each in measurements]
+            unsounded = None
+            for position, name in enumerate(order):
+                # When no sounding at all could be had, the later algorithms do not try again.
+                steps, last, repeats = (
+                    ([], unsounded, 0) if unsounded else self._run(name, name == order[-1])
+                )
+                unsounded = None if channels.has_started else last
+                rows[name] = self._measurement(name, position, steps, last, repeats)
+            if channels.has_started:
+                channels.schedule.drain()
+        finally:
+            channels.silence()
+        self._remark()
         return Round(
             index=bench.plan.index,
             point=bench.plan.point,
             time_unix_s=time.time(),
             air_time_s=max(0.0, bench.last_time - (bench.first_time or 0)) / bench.rate_hz,
-            powers=self._powers,
+            powers=channels.powers,
             budget=bench.plan.budget,
             limits=bench.plan.limits,
-            available=self._available,
-            soundings=tuple(self._soundings),
-            recheck=recheck,
-            measurements=tuple(measurements),
-            calibration=self._known,
+            available=self._available() if channels.has_started else (),
+            soundings=tuple(self._estimates),
+            recheck=self._recheck,
+            measurements=tuple(rows[name] for name in bench.setup.algorithms),
+            calibration=channels.known,
+            history=tuple(channels.history),
+            tracking=channels.tracker.summary() if channels.has_started else None,
+            repeats=tuple(channels.repeats),
+            slack_s=bench.slack_s,
         )
 
-    def _prepare(self) -> Calibration:
-        """Calibrate and sound, trying again after a fault that may pass."""
-        bench = self._bench
-        strikes: Counter[str | None] = Counter()
-        # Each pass adds a strike, and no node can take more than _TRIES.
+    def _new_schedule(self, calibration: Calibration) -> Schedule:
+        return Schedule(self._bench, calibration, self._announce_data, self._keep_samples)
+
+    def _announce_data(self, sent_tick: int) -> None:
+        if not self._data_has_begun:
+            self._data_has_begun = True
+            self._observer.before_data(self._bench.plan, sent_tick)
+
+    def _available(self) -> tuple[int, ...]:
+        return tuple(map(self._bench.relay_names.index, self._bench.relays))
+
+    def _run(self, algorithm: str, is_last: bool) -> tuple[list[Step], _Attempt, int]:
+        """Play an algorithm's steps. Return them, the last attempt, and how many were repeated."""
+        loop, steps, repeats, tries = self._bench.loop, list[Step](), 0, 0
         while True:
-            try:
-                return self._calibrate_and_sound()
-            except BurstFailed as error:
-                node, reason = error.failure.node, error.failure.reason
-                strikes[node] += 1
-                if node in bench.relays and strikes[node] >= _STRIKES and len(bench.relays) > 1:
-                    bench.relays.remove(node)
-                    self.remarks.append(("left-out", node, reason))
-                elif strikes[node] >= _TRIES or error.failure.kind == "weak":
-                    raise
-                else:
-                    self.remarks.append(("retried", node, reason))
+            last_step = len(steps) + 1 == loop.steps
+            attempt = self._attempt(algorithm, last_step, more=not (last_step and is_last))
+            failure = attempt.failure
+            if (
+                failure
+                and attempt.solution
+                and failure.kind not in FINAL
+                and tries < loop.max_repeats
+            ):
+                self._channels.repeat("data", algorithm, failure)
+                repeats, tries = repeats + 1, tries + 1
+                continue
+            if attempt.solution or steps:
+                steps.append(self._step(attempt))
+            if last_step or not attempt.solution or (failure and failure.kind == "algorithm"):
+                return steps, attempt, repeats
+            tries = 0
 
-    def _calibrate_and_sound(self) -> Calibration:
-        bench = self._bench
-        calibration = calibrate(bench, self._known, self._radios)
-        self._known = calibration.nodes
-        if bench.plan.powers is None:
-            heard = [
-                [calibration.snr.get((source, relay), 0.0) for relay in calibration.relays]
-                for source in bench.source_names
-            ]
-            self._powers = np.maximum(np.mean(heard, axis=1), UNHEARD_POWER)
-        self._soundings = [sound(bench, calibration, self._powers)]
-        self._available = tuple(map(bench.relay_names.index, bench.relays))
-        for name in (*bench.sources, *bench.relays):
-            if name not in calibration.sources + calibration.relays:
-                self.remarks.append(("unheard", name, f"{name} has no link that could be heard."))
-        return calibration
-
-    def _try(self, algorithm: str, calibration: Calibration) -> Measurement:
-        bench, plan = self._bench, self._bench.plan
-        position = bench.setup.algorithms.index(algorithm)
+    def _attempt(self, algorithm: str, last_step: bool, more: bool) -> _Attempt:
+        """Estimate, solve, transmit and measure once. `more` says that other data follows."""
+        bench, channels, plan = self._bench, self._channels, self._bench.plan
+        attempt = _Attempt(gains=np.zeros(len(bench.relay_names), np.complex128))
         try:
-            if bench.loop.sound_each_algorithm and position:
-                self._soundings.append(sound(bench, calibration, self._powers))
-            estimate = self._soundings[-1]
-            network = Network(estimate.F, estimate.g, self._powers, plan.budget, plan.limits)
-            solution = self._chooser.choose(plan, algorithm, network, self._available, True)
+            attempt.estimate = estimate = channels.fresh(algorithm)
+            attempt.sounded_s = float(channels.history[-1].time_s.mean())
+            attempt.network = network = Network(
+                estimate.F,
+                estimate.g,
+                channels.powers,
+                plan.budget,
+                plan.limits,
+                estimate.path_variance,
+            )
+            attempt.solution = self._chooser.choose(
+                plan, algorithm, network, self._available(), last_step
+            )
+            # A relay that was not heard has no calibration, so it stays silent whatever is asked.
+            heard = [name in channels.calibration.relays for name in bench.relay_names]
+            attempt.gains = np.where(heard, attempt.solution.gains, 0)
+            self._measure(attempt, estimate, network, more)
         except BurstFailed as error:
-            return self._unmeasured(algorithm, error.failure)
+            attempt.failure = error.failure
         except AlgorithmError as error:
-            failure = Failure(kind="algorithm", node=None, reason=str(error))
-            return self._unmeasured(algorithm, failure)
-        # A relay that was not heard has no calibration, so it stays silent whatever is asked.
-        heard = [name in calibration.relays for name in bench.relay_names]
-        gains = np.where(heard, solution.gains, 0)
-        reception, failure_after = None, None
-        clipped: dict[str, float] = {}
+            channels.schedule.drain()
+            attempt.failure = Failure(kind="algorithm", node=None, reason=str(error))
+        if attempt.solution:
+            measured_db = attempt.reception.sinr_db if attempt.reception else None
+            try:
+                self._chooser.feedback(plan, algorithm, Outcome(measured_db))
+            except AlgorithmError as error:
+                channels.schedule.drain()
+                attempt.reception = None
+                attempt.failure = Failure(kind="algorithm", node=None, reason=str(error))
+        return attempt
+
+    def _measure(self, attempt: _Attempt, estimate: Estimate, network: Network, more: bool) -> None:
+        """Send the attempt's data and sound again. Raises BurstFailed if no SINR can be trusted."""
+        bench, channels, gains = self._bench, self._channels, attempt.gains
+        schedule, calibration = channels.schedule, channels.calibration
+        more = more and not channels.is_due_for_calibration
+        count, before = self._bursts(network, gains), channels.tracker.latest(channels.powers)
         try:
-            reception, clipped = self._measure(algorithm, calibration, network, gains)
+            bursts = [schedule.send(gains, more if count == 1 else None)]
         except BurstFailed as error:
-            failure_after = error.failure
-        return Measurement(
-            algorithm=algorithm,
-            selected=solution.selected,
-            gains=gains,
-            power=total_power(network, gains),
-            exchanges=solution.exchanges,
-            sounding=len(self._soundings) - 1,
-            predicted_sinr_db=sinr_db(network, gains),
-            reception=reception,
-            failure=failure_after,
-            clipped=clipped,
-        )
-
-    def _measure(
-        self, algorithm: str, calibration: Calibration, network: Network, gains: Complex
-    ) -> tuple[Reception, dict[str, float]]:
-        bench, loop = self._bench, self._bench.loop
-        amplitudes, noise = arrivals(network, gains)
-        count = bursts_needed(abs(amplitudes[0]) ** 2, noise / loop.data_symbols, loop.max_bursts)
-        position = bench.setup.algorithms.index(algorithm)
-        bursts = []
-        for number in range(count):
-            keep = self._keep_samples and not number
-            apply_gains(bench, calibration, gains)
-            label = f"{bench.plan.index}/{position}/{number}"
-            bursts.append(burst := send_data(bench, calibration, gains, label, keep))
-            if keep:
-                wanted = burst.order.sources[0]
-                samples = np.frombuffer(burst.measured.samples, np.complex64)
-                reference = payload(wanted.pattern, wanted.symbols).samples
-                self.captures.append(Capture(algorithm, samples, reference))
+            # Some drivers own up to a bad burst only at the job's end, so it may be the pilots'.
+            if error.failure.kind != "late":
+                channels.tracker.forget_newest()
+            raise
+        attempt.first_burst = bursts[0]
+        attempt.sent_tick = calibration.clocks[bench.source_names[0]].tick(bursts[0].middle)
+        bursts += [schedule.send(gains, None) for _ in range(count - 1)]
         arriving = (network.g * gains)[:, None] * network.F * np.sqrt(network.powers)
-        return judge(bench, calibration, bursts, arriving)
+        try:
+            reception, attempt.clipped = judge(bench, calibration, bursts, arriving)
+        finally:
+            self._recheck = channels.recheck(for_data=more)
+        if self._recheck and (
+            failure := fallen_silent(bench, before, self._recheck, channels.powers, gains)
+        ):
+            attempt.failure = failure
+        else:
+            attempt.reception = reception
+            channels.succeeded()
 
-    def _confirm(self, measurement: Measurement, recheck: Estimate) -> Measurement:
-        if measurement.reception is None or measurement.sounding is None:
-            return measurement
-        first = self._soundings[measurement.sounding]
-        failure = fallen_silent(self._bench, first, recheck, self._powers, measurement.gains)
-        return replace(measurement, reception=None, failure=failure) if failure else measurement
+    def _bursts(self, network: Network, gains: Complex) -> int:
+        """How many bursts measure a weak signal well, while the same gains still fit the paths."""
+        loop, (amplitudes, noise) = self._bench.loop, arrivals(network, gains)
+        count = bursts_needed(abs(amplitudes[0]) ** 2, noise / loop.data_symbols, loop.max_bursts)
+        if (
+            count > 1
+            and (tracking := self._channels.tracker.summary())
+            and tracking.doppler_hz > 0.3
+        ):
+            burst_s = loop.forward_delay_s + 2 * loop.lead_s
+            return min(count, 1 + int(_COHERENT_CYCLES / (tracking.doppler_hz * burst_s)))
+        return count
 
-    def _unmeasured(self, algorithm: str, failure: Failure) -> Measurement:
+    def _step(self, attempt: _Attempt) -> Step:
+        time_s = attempt.first_burst.middle / self._bench.rate_hz if attempt.first_burst else None
+        solved = attempt.network if attempt.solution else None
+        return Step(
+            gains=attempt.gains,
+            predicted_sinr_db=sinr_db(solved, attempt.gains) if solved else None,
+            measured_sinr_db=attempt.reception.sinr_db if attempt.reception else None,
+            failure=attempt.failure.kind if attempt.failure else None,
+            age_s=None if time_s is None else time_s - attempt.sounded_s,
+            time_s=time_s,
+            sent_tick=attempt.sent_tick,
+        )
+
+    def _measurement(
+        self, algorithm: str, position: int, steps: Sequence[Step], last: _Attempt, repeats: int
+    ) -> Measurement:
+        """The algorithm's row, which describes its last step."""
+        solution = last.solution
+        if last.estimate:
+            self._estimates.append(last.estimate)
+        if self._keep_samples and last.first_burst:
+            wanted = last.first_burst.order.sources[0]
+            samples = np.frombuffer(last.first_burst.measured.samples, np.complex64)
+            reference = payload(wanted.pattern, wanted.symbols).samples
+            self.captures.append(Capture(algorithm, samples, reference))
         return Measurement(
             algorithm=algorithm,
-            selected=(),
-            gains=np.zeros(len(self._bench.relay_names), np.complex128),
-            power=0.0,
-            exchanges=None,
-            sounding=None,
-            predicted_sinr_db=None,
-            failure=failure,
+            selected=solution.selected if solution else (),
+            gains=last.gains,
+            power=total_power(last.network, last.gains) if last.network else 0.0,
+            exchanges=solution.exchanges if solution else None,
+            sounding=len(self._estimates) - 1 if solution else None,
+            predicted_sinr_db=steps[-1].predicted_sinr_db if steps else None,
+            reception=last.reception,
+            failure=last.failure,
+            clipped=last.clipped,
+            position=position,
+            steps=tuple(steps),
+            repeats=repeats,
         )
+
+    def _remark(self) -> None:
+        bench, channels = self._bench, self._channels
+        self.remarks += [("left-out", each.node, each.reason) for each in channels.left_out]
+        retried = {each.failure.node: each.failure.reason for each in channels.repeats}
+        self.remarks += [("retried", node, reason) for node, reason in retried.items()]
+        if not channels.has_started:
+            return
+        heard = channels.calibration.sources + channels.calibration.relays
+        for name in (*bench.sources, *bench.relays):
+            if name not in heard:
+                self.remarks.append(("unheard", name, f"{name} has no link that could be heard."))
+        if self._recheck is None and any(self._estimates):
+            self.remarks.append(("unchecked", None, "The sounding after the last data failed."))

@@ -9,6 +9,7 @@ from nodes.errors import RunError
 from testbed.control.bench import Bench
 from testbed.control.chooser import GainChooser
 from testbed.control.fleet import Fleet, NodesLost
+from testbed.control.margins import Margins
 from testbed.control.membership import Member
 from testbed.control.observer import Observer
 from testbed.control.round import RoundInProgress
@@ -58,6 +59,7 @@ class Controller:
         self._fleet, self._chooser, self._observer = fleet, chooser, observer
         self._known = dict(known or {})
         self._keep_samples, self._under_way = keep_samples, under_way
+        self._margins: Margins | None = None
         self._lost: set[str] = set()
         self._index: int | None = None
         self._remarks: set[tuple[str, str | None]] = set()
@@ -67,6 +69,8 @@ class Controller:
         unsounded = 0
         for plan in plans:
             self._setup = plan.setup
+            if self._margins is None or self._margins.loop != plan.setup.loop:
+                self._margins = Margins(plan.setup.loop)
             if self._index is None:
                 self._start(plan)
             self._index = plan.index
@@ -108,7 +112,9 @@ class Controller:
                 replace(plan, point={**plan.point, ABSENT: "+".join(absent)}) if absent else plan
             )
             radios = {n: m.info for n, m in members.items() if m.info}
-            bench = Bench(self._fleet, actual, present)
+            delivery_s = radios[self._essential()[-1]].delivery_s
+            bench = Bench(self._fleet, actual, present, self._margins, delivery_s)
+            _check_protocol(bench)
             playing = RoundInProgress(
                 bench, self._known, radios, self._chooser, self._observer, self._keep_samples
             )
@@ -117,6 +123,7 @@ class Controller:
                 record = playing.play()
                 self._check_undisturbed(record, members)
             except NodesLost as lost:
+                self._fleet.settle()
                 spoilers.update(lost.names)
                 self._report_changes()
                 self._event("repeated", None, f"Round {plan.index} is repeated ({lost}).")
@@ -136,7 +143,10 @@ class Controller:
 
     def _check_undisturbed(self, record: Round, before: Mapping[str, Member]) -> None:
         """A node that wakes from a hang finishes its old job first, in the middle of another."""
-        if any(each.failure and each.failure.kind == "late" for each in record.measurements):
+        failures = [row.failure for row in record.measurements] + [
+            r.failure for r in record.repeats
+        ]
+        if any(failure and failure.kind == "late" for failure in failures):
             woken = {
                 name: "it woke during the round"
                 for name, member in self._fleet.muster().items()
@@ -206,6 +216,16 @@ class Controller:
     def _event(self, kind: str, node: str | None, text: str) -> None:
         self._observer.happened(
             Event(time_unix_s=time.time(), round=self._index, kind=kind, node=node, text=text)
+        )
+
+
+def _check_protocol(bench: Bench) -> None:
+    """Refuse a round that needs more of an agent than protocol 1 can ask."""
+    needs = {"loop.modulation": bench.loop.modulation != "qpsk"}
+    if bench.released_agents and (keys := [key for key, needed in needs.items() if needed]):
+        raise RunError(
+            f"{keys[0]} needs protocol 2, and these agents speak only protocol 1: "
+            f"{', '.join(bench.released_agents)}. Upgrade relaybeam on their hosts."
         )
 
 

@@ -1,99 +1,157 @@
-"""Sounds every source-relay-destination path, through the relays and with the data's delay.
+"""Estimates every source-relay-destination path, from pilots that the relays forward.
 
 Sources send in turn. During each one's block, the relays forward one at a time, and then again in
 reverse order. Every relay's two slots thus have the same mean time, and an error in the frequency
-offset turns all paths alike. Relays that do not fit one block are sounded in groups, which share
-the strongest relay as their phase reference.
+offset turns all paths alike. Blocks are packed into frames that a relay can hold for the forward
+delay. Relays that do not fit one block are sounded in groups, which share the strongest relay as
+their phase reference.
 """
 
 import cmath
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from nodes import messages as m
+from nodes.dsp.forward import held_gates
 from nodes.dsp.waveform import SAMPLES_PER_SYMBOL
-from testbed.beamforming.model import Complex, Real, from_db
+from testbed.beamforming.model import Real, from_db
 from testbed.control.bench import Bench, check_clipping, result_of, wrong_answer
 from testbed.control.calibration import Calibration, expected, forward_order
-from testbed.runs.records import Estimate
-from testbed.scenario.plan import MARGIN, SLOT_GUARD, frame_samples, slot_pitch, slot_symbols
+from testbed.control.pilot_check import HeardBlock, PathEstimate, read_paths
+from testbed.control.transmission import Transmission
+from testbed.runs.evidence import SoundingEvidence
+from testbed.runs.records import Sounding
+from testbed.scenario.timing import MARGIN, SLOT_GUARD, frame_samples, slot_pitch, slot_symbols
 
-# A relay's filter passes more noise than the matched filter does: at most twice as much.
-_FORWARDED_NOISE = 2.0
+# White noise has twice as much power per sample as per symbol, and a relay may forward it all.
+NOISE_PER_SAMPLE = 2.0
 _GAP = 4 * MARGIN
+# A relay holds a pilot's amplitude to this factor over what was planned, should its link rise.
+_CEILING = 1.25
 
 
-class _Block(NamedTuple):
+class _Group(NamedTuple):
     source: str
     relays: tuple[str, ...]  # the first is the phase reference
 
 
-class _Path(NamedTuple):
-    gain: complex  # h·√P, in the model's units
-    variance: float
+@dataclass(frozen=True)
+class Frame:
+    """A sounding frame as it is planned: for each block, who is in it and its middle's time."""
+
+    transmission: Transmission
+    groups: Sequence[_Group]
+    blocks: Sequence[m.Block]
+    middles: Sequence[float]
 
 
-def sound(bench: Bench, calibration: Calibration, powers: Real) -> Estimate:
-    """Gains wait for this, so what follows a frame is scalar work: numpy is slower on so little."""
+def plan_frames(
+    bench: Bench,
+    calibration: Calibration,
+    start: float,
+    heard: Real | None,
+    only: int | None = None,
+) -> list[Frame]:
+    """Plan a sounding from time `start`, or `only` the frame at this position in it.
+
+    `heard` (M, K) is each source's latest power at each relay, by which the relays' gains are set.
+    Without it, the calibration's is used.
+    """
+    layout, frames = list(_layout(bench, calibration)), []
+    for groups in layout if only is None else [layout[only]]:
+        frames.append(_plan_frame(bench, calibration, groups, start, heard))
+        pause = bench.samples(bench.margins.turnover.seconds + bench.delivery_s)
+        start = frames[-1].transmission.end + bench.forward_delay + pause
+    return frames
+
+
+def read_frames(
+    bench: Bench,
+    calibration: Calibration,
+    frames: Sequence[Frame],
+    results: Sequence[Mapping[str, m.Result]],
+) -> Sounding:
+    """Return the paths that these frames' results show. Raises BurstFailed for a faulty one."""
     rows = {name: row for row, name in enumerate(bench.relay_names)}
     shape = len(rows), len(bench.source_names)
-    paths, variance = np.zeros(shape, np.complex128), np.zeros(shape)
-    heard = np.array([calibration.heard_at(r) if r in calibration.relays else 0.0 for r in rows])
-    references: dict[str, _Path] = {}
-    for frame in list(_frames(bench, calibration)):
-        for (source, relays), found in _send_frame(bench, calibration, frame):
-            k = bench.source_names.index(source)
-            if source in references:
-                relays, found = relays[1:], _joined(references[source], found)
-            else:
-                references[source] = found[0]
-            for relay, path in zip(relays, found, strict=True):
-                paths[rows[relay], k], variance[rows[relay], k] = path
-    return split_hops(paths / np.sqrt(powers), variance / powers, heard, powers)
+    paths, variance = np.zeros(shape, np.complex128), np.full(shape, np.inf)
+    heard, times = calibrated_powers(bench, calibration), np.zeros(shape)
+    references: dict[str, PathEstimate] = {}
+    hit_slots, echoes = 0, dict[str, float]()
+    # The gains wait for this, so it works on scalars: numpy is slower on so few.
+    for frame, answers in zip(frames, results, strict=True):
+        blocks = _heard_blocks(bench, calibration, frame, answers)
+        estimates, evidence = read_paths(bench, calibration, blocks)
+        hit_slots, echoes = hit_slots + evidence.hit_slots, echoes | evidence.echoes
+        for block, found, middle in zip(blocks, estimates, frame.middles, strict=True):
+            k, skipped = bench.source_names.index(block.source), int(block.source in references)
+            found = _joined(references.setdefault(block.source, found[0]), found, skipped)
+            for n, (relay, path) in enumerate(
+                zip(block.relays[skipped:], found, strict=True), skipped
+            ):
+                place = rows[relay], k
+                (paths[place], variance[place]), times[place] = path, middle
+                if block.received:
+                    power = (block.received[n] + block.received[-1 - n]) / 2
+                    heard[place] = power / calibration.floors[relay].noise - NOISE_PER_SAMPLE
+    times[np.isinf(variance)] = times[np.isfinite(variance)].mean()
+    return Sounding(
+        time_s=times / bench.rate_hz,
+        paths=paths,
+        variance=variance,
+        heard=heard,
+        evidence=SoundingEvidence(hit_slots=hit_slots, echoes=echoes),
+    )
 
 
-def _joined(reference: _Path, group: Sequence[_Path]) -> list[_Path]:
+def calibrated_powers(bench: Bench, calibration: Calibration) -> Real:
+    """Return |f_mk|² P_k (M, K) as the calibration measured it, with zeros for unheard links."""
+    links = calibration.snr
+    return np.array(
+        [[links.get((s, r), 0.0) for s in bench.source_names] for r in bench.relay_names]
+    )
+
+
+def digital_scale(bench: Bench, calibration: Calibration, relay: str) -> float:
+    """Return the factor on a relay's samples that is a gain of 1 in the model.
+
+    The model gives the relay noise of power 1, and the whole budget is `radio.relay_level_dbfs`.
+    """
+    level = from_db(bench.setup.radio.relay_level_dbfs)
+    return math.sqrt(level / (bench.plan.budget * calibration.floors[relay].noise))
+
+
+def _joined(reference: PathEstimate, group: list[PathEstimate], later: int) -> list[PathEstimate]:
     """A later group's other paths, turned so that its first has the reference's phase."""
+    if not later:
+        return group
     first, *others = group
     turn = cmath.rect(1, cmath.phase(reference.gain * first.gain.conjugate()))
     doubt = min((reference.variance + first.variance) / (2 * abs(reference.gain) ** 2 + 1e-300), 2)
-    return [_Path(gain * turn, variance + abs(gain) ** 2 * doubt) for gain, variance in others]
+    return [PathEstimate(gain * turn, noise + abs(gain) ** 2 * doubt) for gain, noise in others]
 
 
-def split_hops(paths: Complex, variance: Real, heard: Real, powers: Real) -> Estimate:
-    """F and g from the paths h = g·f, and from Σ_k P_k |f_mk|² as each relay measured it.
-
-        |g_m|² = Σ_k P_k |h_mk|² / Σ_k P_k |f_mk|²      ∠g_m = ∠h_m1      f_mk = h_mk / g_m
-
-    All sources enter |g_m|, so that a relay's power under the estimate is the power that it
-    measured, however weak the wanted source is there.
-    """
-    size = np.sqrt(np.abs(paths) ** 2 @ powers / np.where(heard > 0, heard, np.inf))
-    g = size * np.exp(1j * np.angle(paths[:, 0]))
-    F = np.divide(paths, g[:, None], out=np.zeros_like(paths), where=size[:, None] > 0)
-    return Estimate(F=F, g=g, path_variance=variance)
-
-
-def _frames(bench: Bench, calibration: Calibration) -> Iterator[list[_Block]]:
-    """Blocks, packed into frames that are short enough to be forwarded."""
+def _layout(bench: Bench, calibration: Calibration) -> Iterator[list[_Group]]:
+    """The blocks of each frame. A frame is short enough for the relays to forward it in time."""
     room, pitch = frame_samples(bench.setup), slot_pitch(bench.loop)
     others = min((room - _GAP) // (2 * pitch), 256) - 1
     groups = max(1, math.ceil((len(calibration.relays) - 1) / others))
-    frame: list[_Block] = []
+    frame: list[_Group] = []
     used = 0
-    for group in range(groups):
+    for number in range(groups):
         for source in calibration.sources:
             best = max(calibration.relays, key=lambda r: _path_snr(bench, calibration, source, r))
             rest = [name for name in calibration.relays if name != best]
-            block = _Block(source, (best, *rest[group::groups]))
-            length = 2 * pitch * len(block.relays) + _GAP
+            group = _Group(source, (best, *rest[number::groups]))
+            length = 2 * pitch * len(group.relays) + _GAP
             if used + length > room or any(earlier.source == source for earlier in frame):
                 yield frame
                 frame, used = [], 0
-            frame.append(block)
+            frame.append(group)
             used += length
     yield frame
 
@@ -104,29 +162,36 @@ def _path_snr(bench: Bench, calibration: Calibration, source: str, relay: str) -
     return first * second / (first + second + 1)
 
 
-def _factor(bench: Bench, calibration: Calibration, source: str, relay: str) -> float:
-    """What brings this source's pilot to the relay's whole allowance of power."""
-    received = calibration.snr.get((source, relay), 0.0) + _FORWARDED_NOISE
+def _pilot_gate(
+    bench: Bench, calibration: Calibration, source: str, relay: str, heard: Real | None
+) -> tuple[float, float]:
+    """The gain that brings a pilot to the relay's whole allowance of power, and its ceiling."""
+    snr = calibration.snr.get((source, relay), 0.0)
+    if heard is not None:
+        snr = max(0.0, heard.item(bench.relay_names.index(relay), bench.source_names.index(source)))
     amplitude = bench.relay_amplitude(relay, from_db(bench.loop.sounding_power_db))
-    return amplitude / math.sqrt(received * calibration.floors[relay].noise)
+    received = (snr + NOISE_PER_SAMPLE) * calibration.floors[relay].noise
+    return amplitude / math.sqrt(received), _CEILING * amplitude
 
 
-def _send_frame(
-    bench: Bench, calibration: Calibration, frame: Sequence[_Block]
-) -> Iterator[tuple[_Block, list[_Path]]]:
-    """Each block, with the path through each of its relays."""
+def _plan_frame(
+    bench: Bench,
+    calibration: Calibration,
+    groups: Sequence[_Group],
+    start: float,
+    heard: Real | None,
+) -> Frame:
     pitch, symbols, clocks = slot_pitch(bench.loop), slot_symbols(bench.loop), calibration.clocks
-    delay = bench.loop.forward_delay_s * bench.rate_hz
-    start = time = bench.soon()
+    delay, offset = bench.forward_delay, 0
     listen = clocks[bench.destination].tick(start + delay + calibration.latency)
     window = clocks[bench.destination].time(listen) - delay - calibration.latency
     sends: dict[str, m.Send] = {}
-    gates: dict[str, list[tuple[int, float]]] = {}
-    blocks = []
-    for source, relays in frame:
+    gates: dict[str, list[tuple[int, float, float]]] = {}
+    blocks, middles = [], []
+    for source, relays in groups:
         order = (*relays, *reversed(relays))
         sends[source] = m.Send(
-            start=clocks[source].tick(time),
+            start=clocks[source].tick(start + offset),
             count=len(order) * pitch + 2 * MARGIN,
             pattern=source,
             symbols=symbols,
@@ -134,51 +199,53 @@ def _send_frame(
             amplitude=bench.amplitude(source),
             leakage=calibration.nodes[source].leakage,
         )
-        opens = [time + MARGIN + i * pitch for i in range(len(order))]
+        opens = [offset + MARGIN + i * pitch for i in range(len(order))]
+        levels = {relay: _pilot_gate(bench, calibration, source, relay, heard) for relay in relays}
         for relay, at in zip(order, opens, strict=True):
-            factor = _factor(bench, calibration, source, relay)
-            gates.setdefault(relay, []).append((clocks[relay].tick(at), factor))
-        slots = tuple(at - start + SLOT_GUARD for at in opens)
+            gates.setdefault(relay, []).append((clocks[relay].tick(start + at), *levels[relay]))
+        slots = tuple(at + SLOT_GUARD for at in opens)
         middle = (slots[0] + slots[-1] + SAMPLES_PER_SYMBOL * symbols - 1) / 2
         where = expected(bench, calibration, source, sends[source], window, middle)
         blocks.append(m.Block(where, slots))
-        time += len(order) * pitch + _GAP
+        middles.append(start + middle)
+        offset += len(order) * pitch + _GAP
 
     forwards = {}
     for relay, own in gates.items():
         first = own[0][0] - SLOT_GUARD
         count = own[-1][0] + pitch + SLOT_GUARD - first
-        placed = [m.Gate(tick - first, pitch, factor) for tick, factor in own]
+        placed = [m.Gate(tick - first, pitch, gain, ceiling) for tick, gain, ceiling in own]
         forwards[relay] = forward_order(bench, calibration, relay, first, count, delay, placed)
-    floor = calibration.floors[bench.destination]
-    # What a path of 1 adds up to at the destination, over its two slots.
-    scales = {
-        (source, relay): _factor(bench, calibration, source, relay)
-        * (2 * math.sqrt(floor.noise) / digital_scale(bench, calibration, relay))
-        for source, relays in frame
-        for relay in relays
-    }
-    sounding = m.Sound(listen, time - start, floor.dc, tuple(blocks))
-    results = bench.run(sends, forwards, {bench.destination: sounding}, until=time + delay)
+    sound = m.Sound(listen, offset, calibration.floors[bench.destination].dc, tuple(blocks))
+    return Frame(
+        Transmission(sends, forwards, sound, start, start + offset), groups, blocks, middles
+    )
+
+
+def _heard_blocks(
+    bench: Bench, calibration: Calibration, frame: Frame, results: Mapping[str, m.Result]
+) -> list[HeardBlock]:
+    """Each block's slots, beside what the relays say that they received and did."""
     check_clipping(results)
-
     found = result_of(results, bench.destination, m.Sounded).blocks
-    if [(len(f.gains), len(f.variances)) for f in found] != [(len(b.slots),) * 2 for b in blocks]:
+    sizes = [(len(block.slots),) * 2 for block in frame.blocks]
+    if [(len(slots.gains), len(slots.variances)) for slots in found] != sizes:
         raise wrong_answer(bench.destination)
-    for block, heard in zip(frame, found, strict=True):
-        yield block, [_path(heard, n, scales[block.source, r]) for n, r in enumerate(block.relays)]
-
-
-def _path(slots: m.Slots, n: int, scale: float) -> _Path:
-    """From the nth slot, and the nth from the end."""
-    gain = complex(*slots.gains[n]) + complex(*slots.gains[-1 - n])
-    return _Path(gain / scale, (slots.variances[n] + slots.variances[-1 - n]) / scale**2)
-
-
-def digital_scale(bench: Bench, calibration: Calibration, relay: str) -> float:
-    """The factor on a relay's samples that is a gain of 1 in the model.
-
-    The model gives the relay noise of power 1, and the whole budget is `radio.relay_level_dbfs`.
-    """
-    level = from_db(bench.setup.radio.relay_level_dbfs)
-    return math.sqrt(level / (bench.plan.budget * calibration.floors[relay].noise))
+    noise = math.sqrt(calibration.floors[bench.destination].noise)
+    gates, units = {}, {}
+    for relay, forward in frame.transmission.forwards.items():
+        powers = result_of(results, relay, m.Sent).gate_powers
+        if len(powers) not in (0, len(forward.gates)):
+            raise wrong_answer(relay)
+        applied = held_gates(forward.gates, powers) if powers else forward.gates
+        gates[relay] = zip(applied, powers or [math.nan] * len(applied), strict=True)
+        units[relay] = noise / digital_scale(bench, calibration, relay)
+    blocks = []
+    for (source, relays), order, slots in zip(frame.groups, frame.blocks, found, strict=True):
+        turns = (*relays, *reversed(relays))
+        used = [next(gates[relay]) for relay in turns]
+        gains = tuple(gate.gain for gate, _ in used)
+        scales = tuple(gain * units[relay] for gain, relay in zip(gains, turns, strict=True))
+        received = () if bench.released_agents else tuple(power for _, power in used)
+        blocks.append(HeardBlock(source, relays, order, slots, gains, scales, received))
+    return blocks

@@ -82,7 +82,7 @@ class Puppeteer:
 
     def bursts(self):
         """How many the air has had, once the radio has worked off all earlier orders."""
-        assert isinstance(self.ask(m.ReadClock()), m.Clock)
+        assert isinstance(self.ask(m.ReadClock()), m.ClockReading)
         return self.lab.radio("relay1").bursts
 
 

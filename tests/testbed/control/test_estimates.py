@@ -5,7 +5,7 @@ from nodes.radio import RadioInfo, RadioSettings
 from testbed.control.alignment import clock_rates
 from testbed.control.checkup import phase_scatter_deg
 from testbed.control.confidence import bursts_needed, interval_db, least_detected
-from testbed.control.sounding import split_hops
+from testbed.control.tracking import split_hops
 
 
 def gaussian(random, *shape):

@@ -1,0 +1,175 @@
+"""Keeps a round's channel state information (CSI) fresh: calibrates, sounds and tracks."""
+
+from collections.abc import Callable, Mapping
+from typing import Literal
+
+import numpy as np
+
+from nodes.dsp.waveform import SAMPLES_PER_SYMBOL
+from nodes.radio import RadioInfo
+from testbed.beamforming.model import Real
+from testbed.control.bench import Bench, BurstFailed
+from testbed.control.calibration import Calibration, calibrate
+from testbed.control.schedule import Schedule
+from testbed.control.sounding import calibrated_powers
+from testbed.control.tracking import Tracker
+from testbed.runs.records import (
+    UNHEARD_POWER,
+    Estimate,
+    Failure,
+    NodeCalibration,
+    Repeat,
+    Sounding,
+)
+
+# Trying again cannot mend these, or would flatter the result.
+FINAL = ("weak", "algorithm", "refused")
+
+# A prediction rests on at least so many soundings.
+_LEAST_SOUNDINGS = 3
+# Clocks and frequencies drift, so a long round is calibrated again after this time.
+_CALIBRATION_LIFE_S = 3.0
+# After so many faults of one node in a row, the calibration is in doubt. Before the round's first
+# data, a relay with so many that are not merely late sits the round out.
+_STRIKES = 3
+
+
+class ChannelState:
+    """What the controller knows of the channels during one round.
+
+    `calibration`, `schedule` and `tracker` exist once `fresh` has returned.
+    """
+
+    calibration: Calibration
+    schedule: Schedule
+    tracker: Tracker
+
+    def __init__(
+        self,
+        bench: Bench,
+        known: Mapping[str, NodeCalibration],
+        radios: Mapping[str, RadioInfo],
+        new_schedule: Callable[[Calibration], Schedule],
+    ) -> None:
+        self._bench, self._radios, self._new_schedule = bench, radios, new_schedule
+        self.known = dict(known)
+        unheard = np.full(len(bench.source_names), UNHEARD_POWER)
+        self.powers: Real = unheard if bench.plan.powers is None else bench.plan.powers
+        self.history: list[Sounding] = []
+        self.repeats: list[Repeat] = []
+        self.left_out: list[Failure] = []
+        self.has_started = False  # an estimate has been given out, so the relays and powers stay
+        self._expires: float | None = None  # when the calibration does; None if there is none
+        self._strikes: tuple[str | None, int] = None, 0
+
+    def fresh(self, algorithm: str) -> Estimate:
+        """Return the channels for the next data burst, sounding first if need be.
+
+        A fault that may pass is tried again, `loop.max_repeats` times. Raises BurstFailed.
+        """
+        loop, faults = self._bench.loop, 0
+        while self._expires is None or self.schedule.data_time is None:
+            calibrating = self._expires is None or self._bench.last_time > self._expires
+            try:
+                if calibrating:
+                    self._calibrate()
+                else:
+                    least = _LEAST_SOUNDINGS if loop.predict else 1
+                    self._sound(for_data=len(self.tracker) + 1 >= least)
+            except BurstFailed as error:
+                faults += 1
+                if self._leaves_out(error.failure):
+                    faults = 0
+                elif error.failure.kind in FINAL or faults > loop.max_repeats:
+                    raise
+                else:
+                    self.repeat(
+                        "calibration" if calibrating else "sounding", algorithm, error.failure
+                    )
+        self.has_started = True
+        if not loop.predict:
+            return self.tracker.latest(self.powers)
+        return self.tracker.predicted(self.schedule.data_time / self._bench.rate_hz, self.powers)
+
+    def recheck(self, for_data: bool) -> Estimate | None:
+        """Sound once after a data burst, and return that sounding alone, or None if it failed."""
+        before = len(self.history)
+        try:
+            self._sound(for_data)
+        except BurstFailed as error:
+            if for_data:
+                self.repeat("sounding", None, error.failure)
+        if len(self.history) == before:
+            return None
+        return self.tracker.estimate_of(self.history[-1], self.powers)
+
+    def repeat(
+        self,
+        part: Literal["calibration", "sounding", "data"],
+        algorithm: str | None,
+        failure: Failure,
+    ) -> None:
+        """Record that a part is done again, and calibrate first if the fault calls for it."""
+        self.repeats.append(Repeat(part=part, algorithm=algorithm, failure=failure))
+        node, count = self._strikes
+        if failure.kind != "late":
+            self._strikes = failure.node, count + 1 if node == failure.node else 1
+        # A radio without timestamps counts samples for its clock, so any that it loses move that.
+        slipped = failure.kind != "late" and not self._radios[self._bench.destination].timed
+        doubted = failure.kind != "late" and self._strikes[1] % _STRIKES == 0
+        if self._expires is not None and (slipped or doubted or failure.kind == "clipped"):
+            self.schedule.drain()
+            self._expires = None
+
+    def succeeded(self) -> None:
+        """Note a data burst without a fault."""
+        self._strikes = None, 0
+
+    @property
+    def is_due_for_calibration(self) -> bool:
+        return self._expires is None or self._bench.last_time > self._expires
+
+    def silence(self) -> None:
+        """Free the relays that wait for a gain, when the round ends early. It does not wait."""
+        if self._expires is not None:
+            self.schedule.silence()
+
+    def _leaves_out(self, failure: Failure) -> bool:
+        """Take a relay that keeps failing out of the round, if that has not started."""
+        bench, (node, count) = self._bench, self._strikes
+        if self.has_started or failure.node not in bench.relays or len(bench.relays) < 2:
+            return False
+        own = sum(repeat.failure.node == failure.node for repeat in self.repeats)
+        hopeless = failure.kind == "refused" or (own >= _STRIKES and own == len(self.repeats))
+        if not (hopeless or (node == failure.node and count > _STRIKES)):
+            return False
+        bench.relays.remove(failure.node)
+        self.left_out.append(failure)
+        self._expires, self._strikes = None, (None, 0)
+        return True
+
+    def _calibrate(self) -> None:
+        bench = self._bench
+        if self._expires is not None:
+            self.schedule.drain()
+        self._expires = None
+        self.calibration = calibration = calibrate(bench, self.known, self._radios)
+        self.known = calibration.nodes
+        heard = calibrated_powers(bench, calibration)
+        if bench.plan.powers is None and not self.has_started:
+            rows = [bench.relay_names.index(relay) for relay in calibration.relays]
+            self.powers = np.maximum(heard[rows].mean(axis=0), UNHEARD_POWER)
+        self.schedule = self._new_schedule(calibration)
+        self.tracker = Tracker(heard, SAMPLES_PER_SYMBOL * bench.loop.pilot_symbols)
+        self._expires = bench.last_time + bench.samples(
+            _CALIBRATION_LIFE_S + 8 * bench.loop.extra_age_s
+        )
+
+    def _sound(self, for_data: bool) -> None:
+        sounding = self.schedule.sound(for_data)
+        self.history.append(sounding)
+        if (row := self.tracker.add(sounding)) is not None:
+            self.schedule.drain()
+            relay = self._bench.relay_names[row]
+            reason = f"The paths through {relay} jumped between two soundings."
+            raise BurstFailed("inconsistent", relay, reason)

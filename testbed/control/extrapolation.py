@@ -1,0 +1,138 @@
+"""Predicts complex gains from their last few noisy samples, by Wiener filtering.
+
+A Wiener filter needs the Doppler spectrum, which nobody knows in a real room. So there is a bank
+of filters, one for each model of the motion, and their outputs are averaged with the probability
+that each model has, given the samples. The model of a gain of power P, sampled with noise σ², is
+
+    E[y(t + τ) y*(t)] = P (1 − r + r exp(−(2π b τ)² / 2)) exp(j2π f τ) + (P J² + σ²) δ(τ)
+
+A share r of its power moves, with rms Doppler spread b about the shift f. J is the phase noise
+that is new in each sample. With b = f = 0 the filter is a plain average, which is what a still
+room gets. The gains share a room, so what the others show counts as evidence for each one's model.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.beamforming.model import Complex, Real
+
+# (b in Hz, r). First whole links that fade, then steady links with a moving echo.
+_FADING = [(b, 1.0) for b in (0, 0.04, 0.1, 0.2, 0.35, 0.6, 1, 1.5, 2.2, 3.3, 5, 8)]
+_ECHOES = [(b, r) for r in (0.01, 0.1) for b in (1, 2.5)]
+_SPREAD_HZ, _MOVING = np.array(_FADING + _ECHOES).T
+_JITTER = np.radians([0.5, 2, 4.5, 10, 22])
+_SHIFTS_HZ = np.arange(-24, 24.01, 0.25)
+# The rooms' priors for f: the share of gains that have a shift, and its rms size in Hz.
+_SHIFTED = np.array([0.002, 0.3, 0.95, 0.95, 0.95])
+_SHIFT_RMS_HZ = np.array([1, 0.5, 1, 3, 10])
+_TINY = 1e-300
+
+
+def _model_priors() -> tuple[Real, Real]:
+    """Each room's prior (C,), and the prior of a gain's model in each room (C, C).
+
+    A room is named after its typical model. Its gains may have a neighbouring one, and rarely any.
+    """
+    order = np.arange(len(_SPREAD_HZ))
+    apart = np.where(_MOVING[:, None] == _MOVING, order[:, None] - order, np.inf)
+    within = np.exp(-(apart**2) / 2)
+    within[0, 1:] = 0
+    within += 0.001
+    rooms = np.where(order == 0, len(order) / 2, 1.0)
+    return rooms / rooms.sum(), within / within.sum(axis=1, keepdims=True)
+
+
+_ROOM_PRIOR, _MODEL_PRIOR = _model_priors()
+
+
+class Forecast(NamedTuple):
+    gains: Complex  # (N,)
+    variance: Real  # (N,): of each one's error
+    doppler_hz: Real  # (N,): each one's rms Doppler shift, from b, r and f together
+    jitter_rad: float
+
+
+class FilterBank:
+    """The models, fitted to `samples` (N, n) at `times_s` (n,), with noise of `variance` (N,)."""
+
+    def __init__(self, times_s: Real, samples: Complex, variance: Real) -> None:
+        self._times_s = times_s
+        self._power = np.mean(np.abs(samples) ** 2, axis=1) + 1e-3 * variance + _TINY
+        noise = (variance / self._power)[:, None] + _JITTER**2  # (N, J), relative to the power
+        unit = samples / np.sqrt(self._power)[:, None]
+        shift_hz, doubt_hz = _strongest_shift(times_s, unit, noise[:, 1])
+        self._doubt_hz = doubt_hz
+        # Axis S holds two cases: a gain has no shift, or the one that fits it best.
+        self._shifts_hz = np.stack([0 * shift_hz, shift_hz], axis=1)  # (N, S)
+        turned = unit[:, None] * np.exp(-2j * np.pi * self._shifts_hz[..., None] * times_s)
+
+        # In the eigenvectors of each model's covariance, the samples are independent.
+        strengths, self._axes = np.linalg.eigh(_correlation(times_s[:, None] - times_s))
+        self._along = turned[:, None] @ self._axes  # (N, C, S, n)
+        self._inverse = 1 / (np.maximum(strengths, 0)[..., None] + noise[:, None, None])
+        misfit = np.abs(self._along) ** 2 @ self._inverse  # (N, C, S, J)
+        fit = np.log(self._inverse).sum(axis=2)[:, :, None] - misfit
+        likelihood = np.exp(fit - fit.max(axis=(1, 2, 3), keepdims=True)) + 1e-30
+        self._weights = _posterior(likelihood, shift_hz, doubt_hz)
+
+    def at(self, times_s: Real) -> Forecast:
+        """Predict each gain at its own time (N,)."""
+        weights = self._weights
+        reach = _correlation(times_s[:, None] - self._times_s) @ self._axes  # (C, N, n)
+        reach = reach.transpose(1, 0, 2)[:, :, None]
+        turn = np.exp(2j * np.pi * self._shifts_hz * times_s[:, None])[:, None, :, None]
+        each = (self._along * reach) @ self._inverse * turn  # (N, C, S, J)
+        mean = np.sum(weights * each, axis=(1, 2, 3))
+        unknown = np.maximum(1 - reach**2 @ self._inverse, 0)
+        # The error of a fitted shift turns the phase, the more so the further ahead.
+        slip = (2 * np.pi * self._doubt_hz * (times_s - self._times_s.mean())) ** 2
+        unknown = unknown + np.minimum(slip, 1)[:, None, None, None] * np.array([[0], [1]])
+        scatter = np.abs(each - mean[:, None, None, None]) ** 2
+        by_motion = weights.sum(axis=3)
+        squared_hz = (_MOVING * _SPREAD_HZ**2)[:, None] + self._shifts_hz[:, None] ** 2
+        return Forecast(
+            gains=mean * np.sqrt(self._power),
+            variance=np.sum(weights * (unknown + scatter), axis=(1, 2, 3)) * self._power,
+            doppler_hz=np.sum(by_motion * np.sqrt(squared_hz), axis=(1, 2)),
+            jitter_rad=float(weights[0].sum(axis=(0, 1)) @ _JITTER),
+        )
+
+
+def _correlation(lags_s: Real) -> Real:
+    """Each model's autocorrelation at these lags: (C, ...) for lags (...)."""
+    moving = np.exp(-((2 * np.pi * _SPREAD_HZ[:, None, None] * lags_s) ** 2) / 2)
+    correlation: Real = 1 + _MOVING[:, None, None] * (moving - 1)
+    return correlation
+
+
+def _strongest_shift(times_s: Real, unit: Complex, noise: Real) -> tuple[Real, Real]:
+    """The peak of each row's periodogram in Hz, and its standard error."""
+    centred_s = times_s - times_s.mean()
+    spectrum = np.abs(unit @ np.exp(-2j * np.pi * centred_s[:, None] * _SHIFTS_HZ)) ** 2
+    # Among aliases that fit about as well, the slowest is the likeliest.
+    score = spectrum / (len(times_s) * (noise[:, None] + 0.05)) - 2 * np.log1p(np.abs(_SHIFTS_HZ))
+    shift_hz = _SHIFTS_HZ[np.argmax(score, axis=1)]
+    inertia = 2 * np.pi * (centred_s @ centred_s) + _TINY
+    turned = unit * np.exp(-2j * np.pi * shift_hz[:, None] * centred_s)
+    left = np.angle(turned * turned.sum(axis=1, keepdims=True).conj())
+    return shift_hz + left @ centred_s / inertia, np.sqrt(noise / (4 * np.pi * inertia))
+
+
+def _posterior(likelihood: Real, shift_hz: Real, doubt_hz: Real) -> Real:
+    """The probability of each model for each gain, from their likelihoods. Both (N, C, S, J).
+
+    A room is a typical model (axis R), a prior for the shifts (axis F) and a phase noise (J).
+    """
+    # A fitted shift always fits better. Its prior, times the width of its fit, makes up for that.
+    width = _SHIFT_RMS_HZ**2 + doubt_hz[:, None] ** 2
+    shifted = np.exp(-(shift_hz[:, None] ** 2) / (2 * width)) * doubt_hz[:, None] / np.sqrt(width)
+    cases = np.stack([1 - _SHIFTED + 0 * shifted, _SHIFTED * shifted], axis=2)  # (N, F, S)
+    gains, models = likelihood.shape[:2]
+    by_model = cases[:, None] @ likelihood  # (N, C, F, J)
+    evidence = _MODEL_PRIOR @ by_model.reshape(gains, models, -1) + _TINY  # (N, R, F·J)
+    score = np.log(evidence).sum(axis=0) + np.log(_ROOM_PRIOR)[:, None]
+    rooms = np.exp(score - score.max())
+    prior = (_MODEL_PRIOR.T @ (rooms / rooms.sum() / evidence)).reshape(by_model.shape)
+    posterior: Real = (cases.transpose(0, 2, 1)[:, None] @ prior) * likelihood
+    return posterior

@@ -1,0 +1,59 @@
+"""The time that a schedule leaves for hosts and the network, learnt from how long they take."""
+
+from collections import deque
+
+from testbed.scenario.schema import LoopTable
+
+# So many recent delays count.
+_MEMORY = 24
+_HEADROOM = 1.2
+_SPARE_S = 0.001
+# After a late burst the margin grows by this factor, and then shrinks by the next with each job.
+_GROWTH = 1.4
+_DECAY = 0.93
+
+
+class Margin:
+    """The time allowed for one kind of delay, between a floor and a ceiling.
+
+    It covers all the recent delays but the longest, since one stall is cheaper to repeat than to
+    allow for.
+    """
+
+    def __init__(self, floor_s: float, ceiling_s: float) -> None:
+        self._floor_s, self._ceiling_s = floor_s, max(floor_s, ceiling_s)
+        self._recent_s = deque([0.0, 0.0], maxlen=_MEMORY)
+        self._raised_s = 0.0
+
+    @property
+    def seconds(self) -> float:
+        usual_s = _HEADROOM * sorted(self._recent_s)[-2] + _SPARE_S
+        return min(self._ceiling_s, max(self._floor_s, usual_s, self._raised_s))
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether the delays are too long for any margin that it may give."""
+        return self._floor_s < self._ceiling_s <= self.seconds
+
+    def met(self, delay_s: float) -> None:
+        """Note the delay of a job that was on time."""
+        self._recent_s.append(delay_s)
+        self._raised_s *= _DECAY
+
+    def missed(self, allowed_s: float, delay_s: float = 0.0) -> None:
+        """Note a job that was late with `allowed_s` to hand. `delay_s` is its delay, if known."""
+        self._raised_s = max(_GROWTH * allowed_s, _HEADROOM * delay_s)
+        self._recent_s.append(max(allowed_s, delay_s))
+
+
+class Margins:
+    """All the margins of a run. None falls under what the scenario sets."""
+
+    def __init__(self, loop: LoopTable) -> None:
+        self.loop = loop
+        # From the controller's decision to the first sample of the job that it orders.
+        self.lead = Margin(loop.lead_s, 0.25)
+        # From a job's last burst to the first window of the job that is queued behind it.
+        self.turnover = Margin(0.6 * loop.lead_s, 0.25)
+        # From the end of the forwarded pilots to the moment when the data must leave the relays.
+        self.gains = Margin(loop.lead_s, 0.5)

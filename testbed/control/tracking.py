@@ -1,0 +1,180 @@
+"""Follows the paths through a round's soundings, and predicts the channels for a data burst."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.beamforming.model import Complex, Real
+from testbed.control.extrapolation import FilterBank, Forecast
+from testbed.runs.records import Estimate, Sounding, Tracking
+
+# So many of the latest soundings are used.
+_MEMORY = 8
+# A relay's paths contradict their prediction when their error is this many times what was expected,
+# and this share of their power.
+_SURPRISE = 16.0
+_GROSS = 0.08
+# A relay's received power counts as changed beyond this many standard errors.
+_SIGNIFICANT = 3.0
+# What the noise floor's error and colour can add to a received power, in units of the noise.
+_FLOOR_ERROR = 0.15
+
+
+@dataclass(frozen=True)
+class _Aligned:
+    """A sounding whose paths are turned to match the last one's."""
+
+    sounding: Sounding
+    paths: Complex
+
+    @property
+    def time_s(self) -> float:
+        return float(self.sounding.time_s.mean())
+
+
+class Tracker:
+    """Holds the soundings made under one calibration.
+
+    `calibrated` (M, K) is |f_mk|² P_k by that calibration, and `pilot_samples` is how many samples
+    a relay hears of each source in a sounding.
+    """
+
+    def __init__(self, calibrated: Real, pilot_samples: int) -> None:
+        self._calibrated, self._pilot_samples = calibrated, pilot_samples
+        self._history: list[_Aligned] = []
+        self._bank: FilterBank | None = None
+        self._doubted: Sounding | None = None
+
+    def __len__(self) -> int:
+        return len(self._history)
+
+    def add(self, sounding: Sounding) -> int | None:
+        """Take a sounding, unless it contradicts those before. Then return the relay that does.
+
+        A fault does not repeat itself. So if the next one contradicts them too, the paths have
+        jumped, and the history starts again from it.
+        """
+        relay = self._contradiction(sounding)
+        if relay is not None and self._doubted is None:
+            self._doubted = sounding
+            return relay
+        if relay is not None:
+            self._history = []
+        self._doubted = None
+        paths = (
+            _turned(sounding.paths, self._history[-1].paths) if self._history else sounding.paths
+        )
+        self._history = [*self._history[1 - _MEMORY :], _Aligned(sounding, paths)]
+        self._bank = None
+        return None
+
+    def forget_newest(self) -> None:
+        self._history, self._bank = self._history[:-1], None
+
+    def predicted(self, time_s: float, powers: Real) -> Estimate:
+        """Return the channels as they should be at `time_s`, for sources of these `powers` (K,)."""
+        newest = self._history[-1].sounding
+        if len(self._history) == 1:
+            return self.latest(powers)
+        paths, variance, _ = self._forecast(np.full(newest.paths.shape, time_s))
+        return split_hops(paths, variance, self._heard(time_s), powers)
+
+    def latest(self, powers: Real) -> Estimate:
+        """Return the channels as the newest sounding alone shows them."""
+        newest = self._history[-1]
+        return self.estimate_of(newest.sounding, powers, self._heard(newest.time_s))
+
+    def estimate_of(self, sounding: Sounding, powers: Real, heard: Real | None = None) -> Estimate:
+        variance = np.where(np.isfinite(sounding.variance), sounding.variance, 0)
+        if heard is None:
+            heard = self._steady_heard(sounding)
+        return split_hops(sounding.paths, variance, heard, powers)
+
+    def summary(self) -> Tracking | None:
+        """Return how the paths have been changing, if there are soundings enough to tell."""
+        if len(self._history) < 3:
+            return None
+        forecast = self._forecast(self._history[-1].sounding.time_s)[2]
+        # A path's rms shift is that of its two links together: the largest shift of either one.
+        doppler_hz = float(np.sqrt(np.mean(forecast.doppler_hz**2)))
+        return Tracking(doppler_hz=doppler_hz, jitter_deg=math.degrees(forecast.jitter_rad))
+
+    def _forecast(self, times_s: Real) -> tuple[Complex, Real, Forecast]:
+        """The paths (M, K) at these times (M, K), and their error variances."""
+        newest = self._history[-1]
+        known = np.isfinite(newest.sounding.variance)
+        if self._bank is None:
+            noise = np.mean([each.sounding.variance[known] for each in self._history], axis=0)
+            samples = np.array([each.paths[known] for each in self._history]).T
+            ages_s = np.array([each.time_s for each in self._history]) - newest.time_s
+            self._bank = FilterBank(ages_s, samples, np.minimum(noise, 1e30))
+        forecast = self._bank.at((times_s - newest.sounding.time_s)[known])
+        paths, variance = np.zeros(known.shape, np.complex128), np.zeros(known.shape)
+        paths[known], variance[known] = forecast.gains, forecast.variance
+        return paths, variance, forecast
+
+    def _contradiction(self, sounding: Sounding) -> int | None:
+        if len(self._history) < 2:
+            return None
+        due, variance, forecast = self._forecast(sounding.time_s)
+        power = np.abs(due) ** 2
+        noise = np.where(np.isfinite(sounding.variance), sounding.variance, 0)
+        allowed = (variance + noise + power * forecast.jitter_rad**2).sum(axis=1)
+        # Paths count equally here, so that one strong relay cannot hide its own jump in the phase.
+        found = _turned(sounding.paths, due / (power + 10 * (variance + noise) + 1e-300))
+        error = (np.abs(found - due) ** 2).sum(axis=1)
+        excess = error / (np.maximum(_SURPRISE * allowed, _GROSS * power.sum(axis=1)) + 1e-300)
+        return int(np.argmax(excess)) if excess.max() > 1 else None
+
+    def _heard_error(self, heard: Real) -> Real:
+        """The standard error (M,) of the total power that each relay measured in a sounding."""
+        variance = 4 * (np.maximum(heard, 0) + 1) / self._pilot_samples + _FLOOR_ERROR**2
+        # The calibration's own error, and the pilots' uneven envelope, are a few per cent.
+        error: Real = np.sqrt(variance.sum(axis=1)) + 0.005 * np.abs(heard).sum(axis=1)
+        return error
+
+    def _steady_heard(self, sounding: Sounding) -> Real:
+        """Σ_k |f_mk|² P_k (M,): the calibration's, which is less noisy, unless it has changed."""
+        calibrated, total = self._calibrated.sum(axis=1), sounding.heard.sum(axis=1)
+        change = _significant(total - calibrated, self._heard_error(sounding.heard))
+        heard: Real = np.maximum(calibrated + change, 1e-3 * calibrated)
+        return heard
+
+    def _heard(self, time_s: float) -> Real:
+        """The same at `time_s`, on a line through the last two soundings."""
+        newest, before = self._history[-1], self._history[-2:][0]
+        heard = self._steady_heard(newest.sounding)
+        if before is newest:
+            return heard
+        rise = newest.sounding.heard.sum(axis=1) - before.sounding.heard.sum(axis=1)
+        rise = _significant(rise, math.sqrt(2) * self._heard_error(newest.sounding.heard))
+        reach = min(1.0, (time_s - newest.time_s) / (newest.time_s - before.time_s))
+        predicted: Real = np.clip(heard + rise * reach, heard / 2, heard * 2)
+        return predicted
+
+
+def _turned(paths: Complex, reference: Complex) -> Complex:
+    """The paths (M, K), with each source's arbitrary phase set to match the reference best."""
+    turned: Complex = paths * np.exp(-1j * np.angle(np.sum(paths * reference.conj(), axis=0)))
+    return turned
+
+
+def _significant(change: Real, error: Real) -> Real:
+    """Zero where a change is within its error's reach, and nearly all of it far beyond."""
+    kept: Real = change * np.maximum(0, 1 - (_SIGNIFICANT * error) ** 2 / (change**2 + 1e-300))
+    return kept
+
+
+def split_hops(paths: Complex, variance: Real, heard: Real, powers: Real) -> Estimate:
+    """Return F and g, from the paths h = g·f·√P and from Σ_k P_k |f_mk|² as each relay heard it.
+
+        |g_m|² = Σ_k |h_mk|² / Σ_k P_k |f_mk|²      ∠g_m = ∠h_m1      f_mk = h_mk / (g_m √P_k)
+
+    All sources enter |g_m|, so that a relay's power under the estimate is the power that it
+    measured, however weak the wanted source is there.
+    """
+    size = np.sqrt(np.sum(np.abs(paths) ** 2, axis=1) / np.where(heard > 0, heard, np.inf))
+    g = size * np.exp(1j * np.angle(paths[:, 0]))
+    F = np.divide(paths, g[:, None], out=np.zeros_like(paths), where=size[:, None] > 0)
+    return Estimate(F=F / np.sqrt(powers), g=g, path_variance=variance / powers)
