@@ -66,7 +66,7 @@ protected:
             if (running) _events[SOAPY_SDR_RX].push_back({SOAPY_SDR_OVERFLOW, 0, 0});  // idle
         }
         _streamTick.reset();
-        if (!count || !hasHardwareTime("") || is("limesuiteng")) {
+        if (!count || !hasHardwareTime("")) {
             _streamTick = now() - 1;  // a first sample, and so a first timestamp, is there at once
         } else if (!is("uhd") || _requests.size() < 32) {  // a USRP drops the rest in silence
             const int64_t tick = toTick(timeNs);

@@ -22,6 +22,14 @@ def test_every_radio_conforms(request, tcxo_bench, driver, role, checks):
     assert tcxo_bench.status(role).peak < 1e-6
 
 
+@pytest.mark.usefixtures("module")
+def test_a_bladerf_x40_conforms_in_every_role_with_a_caution_for_a_relay(tcxo_bench):
+    for role in ("destination", "source", "relay"):
+        findings = check_radio(lambda role=role: tcxo_bench.open("bladerf1", role), transmit=True)
+        assert failures(findings) == {}
+        assert ("1 MHz apart" in findings[0].detail) == (role == "relay")
+
+
 def test_nothing_is_sent_unless_asked(tcxo_bench):
     before = tcxo_bench.status("relay").bursts
     assert not failures(check_radio(lambda: tcxo_bench.open("sim", "relay"), transmit=False))

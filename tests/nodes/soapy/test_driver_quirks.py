@@ -170,10 +170,10 @@ def test_a_bladerf_names_the_padding_when_two_bursts_are_too_close(bench):
     source = bench.open("bladerf", "source")
     start = source.now() + 10_000
     with job(source):
-        source.transmit(start, chips(2050))
-        source.transmit(start + 2050 + 2400, chips(100))
+        source.transmit(start, chips(100))
+        source.transmit(start + 100 + 2400, chips(100))
         with pytest.raises(RadioFault, match="pads"):
-            source.transmit(start + 2050 + 2400 + 500, chips(100))
+            source.transmit(start + 100 + 2400 + 500, chips(100))
 
 
 def test_a_bladerf_is_not_given_a_burst_so_early_that_its_transfers_time_out(bench):
