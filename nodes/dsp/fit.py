@@ -16,6 +16,8 @@ from nodes.dsp.resample import tone
 from nodes.dsp.waveform import Reference
 from nodes.radio import Samples
 
+Mask = NDArray[np.bool_]
+
 _MAX_STEPS = 12
 
 
@@ -28,14 +30,23 @@ class Path(NamedTuple):
     stretch: float = 0.0  # how much faster the sender's sample clock runs
 
     def waveform(self, count: int) -> Samples:
+        """The reference as it lies in a capture of `count` samples, at a gain of 1."""
         return self.reference.delayed(self.delay, count, self.stretch) * tone(self.frequency, count)
 
 
 class Fit(NamedTuple):
+    """The paths' gains, and what they leave of the capture. Samples left out are zero in both."""
+
     paths: tuple[Path, ...]
     gains: NDArray[np.complex128]  # (K,)
     waveforms: Samples  # (K, samples), before their gains
     rest: Samples
+    keep: Mask | None = None  # the samples that were fitted, or None for all
+
+    @property
+    def kept(self) -> float:
+        """The share of the samples that were fitted."""
+        return 1.0 if self.keep is None else float(self.keep.mean())
 
     def part(self, k: int) -> Samples:
         """Path k as it was received."""
@@ -43,16 +54,25 @@ class Fit(NamedTuple):
         return part
 
 
-def fit(capture: Samples, paths: Sequence[Path], *, constant: bool = True) -> Fit:
-    """Fit the gains jointly, where the paths are said to be. `constant` also fits a DC offset."""
-    waveforms = np.array([path.waveform(capture.size) for path in paths])
-    basis = waveforms - waveforms.mean(axis=1, keepdims=True) if constant else waveforms
-    target = capture - capture.mean() if constant else capture
+def fit(
+    capture: Samples, paths: Sequence[Path], *, constant: bool = True, keep: Mask | None = None
+) -> Fit:
+    """Fit the gains jointly, where the paths are said to be, to the samples in `keep`.
+
+    `constant` also fits a DC offset.
+    """
+    basis = waveforms = np.array([path.waveform(capture.size) for path in paths])
+    target, fitted = capture, slice(None) if keep is None else keep
+    if constant:
+        basis = waveforms - waveforms[:, fitted].mean(axis=1, keepdims=True)
+        target = capture - capture[fitted].mean()
+    if keep is not None:
+        waveforms, basis, target = waveforms * keep, basis * keep, target * keep
     conjugate = basis.conj()
     gram = (conjugate @ basis.T).astype(np.complex128)
     gains = np.linalg.lstsq(gram, (conjugate @ target).astype(np.complex128), rcond=1e-6)[0]
     rest = target - gains.astype(np.complex64) @ basis
-    return Fit(tuple(paths), gains.astype(np.complex128), waveforms, rest)
+    return Fit(tuple(paths), gains.astype(np.complex128), waveforms, rest, keep)
 
 
 def refine(
@@ -75,6 +95,8 @@ def refine(
         for k in which:
             path, part = paths[k], found.part(k)
             slope = path.reference.slope(path.delay, count) * tone(path.frequency, count)
+            if found.keep is not None:
+                slope *= found.keep
             later, by_delay = _step(slope * np.complex64(-found.gains[k]), part, found.rest)
             higher, by_frequency = 0.0, 0.0
             if frequency:
@@ -86,7 +108,7 @@ def refine(
             gained += by_delay + by_frequency
         if gained <= settled * np.vdot(found.rest, found.rest).real:
             break
-        found = fit(capture, paths, constant=constant)
+        found = fit(capture, paths, constant=constant, keep=found.keep)
     return found
 
 

@@ -1,23 +1,40 @@
 """The signal processing of each order: the samples that it sends, or what it finds in a capture."""
 
+from collections.abc import Sequence
+from itertools import compress
+
 import msgspec
 import numpy as np
 
 from nodes import messages as m
-from nodes.dsp.levels import band_power, clipped_fraction, converter_noise
+from nodes.dsp.levels import clipped_fraction, converter_noise
 from nodes.dsp.reception import measure_burst
 from nodes.dsp.sounding import estimate_slots
-from nodes.dsp.survey import find_pilot
-from nodes.dsp.waveform import RAMP, SAMPLES_PER_SYMBOL, burst, payload
+from nodes.dsp.survey import find_pilot, measure_silence
+from nodes.dsp.waveform import RAMP, SAMPLES_PER_SYMBOL, burst, pilot, reference_of
 from nodes.radio import Samples
 
 
 def samples_to_send(job: m.Send) -> Samples:
-    return burst(payload(job.pattern, job.symbols), job.lead_in, job.count, job.amplitude)
+    """The whole burst: the signal, and then its marker if it has one."""
+    marker = job.marker
+    if marker is None:
+        return burst(reference_of(job), job.lead_in, job.count, job.amplitude)
+    samples = np.zeros(job.count, np.complex64)
+    sent, marked = marker.data_count, job.count - marker.offset
+    samples[:sent] = burst(reference_of(job), job.lead_in, sent, job.amplitude)
+    samples[-marked:] = burst(pilot(marker.pattern, marker.symbols), 0, marked, job.amplitude)
+    return samples
 
 
 def fits_window(job: m.Job) -> bool:
+    """Whether all that an order names lies inside its own window or burst."""
     match job:
+        case m.Send():
+            marker = job.marker
+            return _is_whole(job) and (
+                marker is None or marker.data_count <= marker.offset <= job.count - 2 * RAMP
+            )
         case m.Forward():
             # A relay is half duplex, so its burst must follow its window.
             return job.delay > job.count and all(
@@ -29,34 +46,55 @@ def fits_window(job: m.Job) -> bool:
                 for p in job.pilots
             )
         case m.Sound():
-            return all(
-                max(b.slots) + SAMPLES_PER_SYMBOL * b.source.symbols <= job.count
-                for b in job.blocks
-            )
+            return _hold_their_slots(job.blocks, job.count)
         case m.Measure():
-            return SAMPLES_PER_SYMBOL * job.sources[0].symbols <= job.count
+            period = SAMPLES_PER_SYMBOL * job.sources[0].symbols
+            return (
+                period <= (job.data_count or job.count) <= job.count
+                and all(map(_is_whole, job.sources))
+                and _hold_their_slots(job.markers, job.count)
+            )
     return True
+
+
+def _is_whole(signal: m.Send | m.Expected) -> bool:
+    """Whether a user's waveform, if there is one, consists of whole and finite samples."""
+    data = signal.waveform
+    return len(data) % 8 == 0 and bool(np.isfinite(np.frombuffer(data, np.float32)).all())
+
+
+def _hold_their_slots(blocks: Sequence[m.Block], count: int) -> bool:
+    return all(max(b.slots) + SAMPLES_PER_SYMBOL * b.source.symbols <= count for b in blocks)
 
 
 def analyse_capture(
     capture: Samples, job: m.Survey | m.Sound | m.Measure, rx_gain_db: float
 ) -> m.Result:
+    """The answer to an order, from the window that it asked for."""
     match job:
         case m.Survey():
-            dc = capture[: job.quiet].mean()
-            centred = capture - dc
+            silence = measure_silence(capture[: job.quiet])
+            centred = capture - np.complex64(silence.dc)
             return m.Surveyed(
                 rx_gain_db=rx_gain_db,
-                noise=max(float(band_power(centred[: job.quiet])), converter_noise(capture)),
-                dc=m.pair(complex(dc)),
+                noise=max(silence.noise, converter_noise(capture)),
+                dc=m.pair(silence.dc),
                 clipped=clipped_fraction(capture),
                 pilots=tuple(find_pilot(centred, sought) for sought in job.pilots),
+                tones=tuple(silence.tones),
+                hit_share=silence.hit_share,
             )
         case m.Sound():
             centred = capture - np.complex64(complex(*job.dc))
-            blocks = tuple(estimate_slots(centred, block) for block in job.blocks)
+            blocks = tuple(estimate_slots(centred, block, job.carriers) for block in job.blocks)
             return m.Sounded(clipped_fraction(capture), blocks)
         case m.Measure():
-            measured = measure_burst(capture, job.sources, job.track_frequency)
-            samples = capture.tobytes() if job.keep_samples else b""
-            return msgspec.structs.replace(measured, samples=samples)
+            data = capture[: job.data_count or job.count]
+            measured = measure_burst(data, job.sources, job.track_frequency, job.carriers)
+            centred = capture - np.complex64(complex(*job.dc))
+            leaking = list(compress(job.carriers, measured.tones))
+            return msgspec.structs.replace(
+                measured,
+                samples=data.tobytes() if job.keep_samples else b"",
+                markers=tuple(estimate_slots(centred, block, leaking) for block in job.markers),
+            )

@@ -3,11 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from nodes.dsp.waveform import matched_filter
+from nodes.dsp.waveform import SAMPLES_PER_SYMBOL, matched_filter
 from nodes.radio import Samples
 
 # Just under the top code of an 8-bit converter.
 _RAIL = 0.985
+_SPECTRUM_BINS = 64
 
 
 def power(samples: Samples) -> float:
@@ -26,6 +27,17 @@ def band_power(samples: Samples) -> NDArray[np.float64]:
     total = np.sum(np.abs(filtered) ** 2, axis=-1, dtype=np.float64)
     mean: NDArray[np.float64] = total / size**2
     return mean
+
+
+def power_spectrum(samples: Samples) -> NDArray[np.float64]:
+    """The power density in 64 bins, from −0.5 to 0.5 cycles per sample.
+
+    The scale is that of `band_power`: white noise reads the same here in every bin.
+    """
+    segments = np.resize(samples, (max(1, samples.size // _SPECTRUM_BINS), _SPECTRUM_BINS))
+    window = np.hanning(_SPECTRUM_BINS).astype(np.float32)
+    density = np.mean(np.abs(np.fft.fft(segments * window)) ** 2, axis=0, dtype=np.float64)
+    return np.fft.fftshift(density) / (SAMPLES_PER_SYMBOL * float(window @ window))
 
 
 def converter_noise(samples: Samples) -> float:

@@ -1,68 +1,135 @@
 """The destination's measurement of one data burst.
 
 Every source's payload is known, so all are fitted jointly. Signal and interference are the
-fitted waveforms' powers. Noise is what remains, per symbol, after the matched filter.
+fitted waveforms' powers. Noise is what remains, per symbol, after the matched filter. It includes
+every distortion of the link. Only leaked carriers and outside bursts are left out of it.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from nodes.dsp.fit import Fit, Path, fit, refine
-from nodes.dsp.levels import band_power, clipped_fraction, power
+from nodes.dsp.distortion import FitError
+from nodes.dsp.fit import Fit, Mask, Path, fit, refine
+from nodes.dsp.levels import band_power, clipped_fraction, power, power_spectrum
+from nodes.dsp.modulation import BITS, bit_errors, symbols
+from nodes.dsp.outside import clean_samples
 from nodes.dsp.resample import interpolate, tone
 from nodes.dsp.search import search
-from nodes.dsp.waveform import SAMPLES_PER_SYMBOL, matched_filter, payload, symbols
+from nodes.dsp.tones import TONE_SNR, fit_tones, tones
+from nodes.dsp.waveform import SAMPLES_PER_SYMBOL, matched_filter, reference_of
 from nodes.messages import Expected, Measured, pair
 from nodes.radio import Samples
 
-# Below this SNR over the whole burst, the foreseen delay and frequency beat measured ones.
+# Below this SNR over the whole burst, the predicted delay and frequency beat measured ones.
 _REFINE_SNR = 100.0
-# A peak away from the foreseen place is believed from this score on.
+# A peak away from the predicted place is believed from this score on.
 _MOVED_SCORE = 50.0
 _SEARCH_CYCLES = 2.0
-_SEGMENTS = 8
-# A gain is unsteady when its segments scatter by more than this share of its power,
-# and by more than noise does in one burst of 10^7.
-_UNSTEADY_SHARE = 0.1
-_UNSTEADY_SCORE = 30.0
 _CONSTELLATION = 64
+# With less of the burst left than this, nothing is left out: the controller sends it again.
+_LEAST_KEPT = 0.1
+# The symbols this close to a stretch that is left out have lost part of their pulse.
+_PULSE_SYMBOLS = 4
 
 
-def measure_burst(capture: Samples, sources: Sequence[Expected], track_frequency: bool) -> Measured:
-    """Measure the first source, whose payload lies in the capture with a margin on each side."""
-    count = sources[0].symbols
-    paths = [Path(payload(s.pattern, s.symbols), s.delay, s.frequency, s.stretch) for s in sources]
-    found = _follow_slip(capture, fit(capture, paths), track_frequency)
-    snr = np.abs(found.gains) ** 2 * count / (power(found.rest) + 1e-30)
-    strong = np.flatnonzero(snr > _REFINE_SNR).tolist()
-    # Noise alone asks for steps of about 1/count for each path, which would only fit the noise.
-    settled = 3 * len(strong) / count
-    found = refine(capture, found, strong, frequency=track_frequency, settled=settled)
+class _Decisions(NamedTuple):
+    """What demodulating the wanted source gave."""
 
-    wanted = found.paths[0]
-    turn = tone(-wanted.frequency, capture.size)
-    noise = float(band_power(found.rest * turn))
-    powers = np.abs(found.gains) ** 2 * np.mean(np.abs(found.waveforms) ** 2, axis=1)
+    evm: float
+    bit_errors: int
+    bits: int
+    constellation: list[complex]
 
-    without_dc = found.rest + found.gains.astype(np.complex64) @ found.waveforms
-    received = _demodulate(without_dc * turn, wanted, count) / (complex(found.gains[0]) or 1)
-    sent = symbols(sources[0].pattern, count)
-    wrong = np.signbit(received.view(np.float32)) != np.signbit(sent.view(np.float32))
+
+def measure_burst(
+    capture: Samples,
+    sources: Sequence[Expected],
+    track_frequency: bool,
+    carriers: Sequence[float] = (),
+) -> Measured:
+    """Measure the first source, whose payload lies in the capture with a margin on each side.
+
+    `carriers` are the frequencies, in cycles per sample, at which a transmitter may leak a tone or
+    mirror the signal.
+    """
+    paths = [Path(reference_of(s), s.delay, s.frequency, s.stretch) for s in sources]
+    found, leaked = _fit_burst(capture, paths, track_frequency, carriers, None)
+    error = FitError(found)
+    hit, hit_power = error.hit_blocks()
+    # Judged before anything is left out, or the missing part would be left out as a hit.
+    steady = tuple(not error.dropped_out(k) for k in range(len(sources)))
+    keep = clean_samples(hit, error.block_samples, capture.size)
+    kept = 1.0 if keep is None else float(keep.mean())
+    if keep is not None and kept >= _LEAST_KEPT:
+        found, leaked = _fit_burst(capture, paths, track_frequency, carriers, keep)
+
+    turn = tone(-found.paths[0].frequency, capture.size)
+    noise = float(band_power(found.rest * turn)) / found.kept
+    powers = np.abs(found.gains) ** 2
+    distortions, images = None, []
+    # Distortion is weaker than the signals that cause it, so it cannot matter under the noise.
+    if keep is None and powers.sum() > noise / 2:
+        image, images = error.image([*carriers, 0.0])
+        distortions = error.distortions(image)
+    decided = _decide(found, turn, sources[0], noise)
     return Measured(
         clipped=clipped_fraction(capture),
         powers=tuple(powers.tolist()),
         noise=noise,
-        steady=tuple(_is_steady(found, k, noise / count) for k in range(len(sources))),
-        evm=float(np.sqrt(np.mean(np.abs(received - sent) ** 2))),
-        bit_errors=int(np.count_nonzero(wrong)),
-        constellation=tuple(pair(symbol) for symbol in received[:_CONSTELLATION].tolist()),
+        steady=steady,
+        evm=min(decided.evm, 1e18),
+        bit_errors=decided.bit_errors,
+        constellation=tuple(pair(symbol) for symbol in decided.constellation),
+        bits=decided.bits,
+        hit_share=1 - kept,
+        hit_power=hit_power,
+        tones=tuple(leaked),
+        distortions=distortions,
+        images=tuple(term.share for term in images),
+        spectrum=tuple(power_spectrum(capture - capture.mean()).tolist()),
     )
 
 
+def _fit_burst(
+    capture: Samples,
+    paths: Sequence[Path],
+    track_frequency: bool,
+    carriers: Sequence[float],
+    keep: Mask | None,
+) -> tuple[Fit, list[float]]:
+    """The fit of every source without leaked carriers, and the power of each of those."""
+    found = _follow_slip(capture, fit(capture, paths, keep=keep), track_frequency)
+    found = _refine_strong(capture, found, track_frequency)
+    if not carriers:
+        return found, []
+    count = capture.size * found.kept
+    leaked = np.abs(tones(carriers, capture.size).conj() @ found.rest / count) ** 2
+    # A relay's noise fills only the middle of the band, so there it is denser than the mean.
+    present = leaked * count > TONE_SNR * 1.5 * power(found.rest) / found.kept
+    if not present.any():
+        return found, [0.0] * len(carriers)
+    cleaned = capture - fit_tones(found.rest, np.array(carriers)[present].tolist(), keep)
+    found = _refine_strong(cleaned, fit(cleaned, found.paths, keep=keep), track_frequency)
+    return found, (leaked * present).tolist()
+
+
+def _refine_strong(capture: Samples, found: Fit, track_frequency: bool) -> Fit:
+    count = capture.size / SAMPLES_PER_SYMBOL
+    snr = np.abs(found.gains) ** 2 * count * found.kept**2 / (power(found.rest) + 1e-30)
+    strong = np.flatnonzero(snr > _REFINE_SNR).tolist()
+    # Noise alone asks for steps of about 1/count for each path, which would only fit the noise.
+    settled = 3 * len(strong) / count
+    return refine(capture, found, strong, frequency=track_frequency, settled=settled)
+
+
 def _follow_slip(capture: Samples, found: Fit, track_frequency: bool) -> Fit:
-    """Look round the foreseen place. A fit on a sidelobe would give a plausible, wrong SINR."""
+    """Look round the predicted place. A fit on a sidelobe would give a plausible, wrong SINR."""
     wanted = found.paths[0]
+    # The first sidelobe is 13 dB down, so a fit that explains half of the power is not on one.
+    if abs(found.gains[0]) ** 2 * found.kept > power(found.rest):
+        return found
     template = wanted.reference.samples
     span = _SEARCH_CYCLES / template.size if track_frequency else 0.0
     peak = search(found.rest + found.part(0), template, wanted.frequency, span)
@@ -76,24 +143,34 @@ def _follow_slip(capture: Samples, found: Fit, track_frequency: bool) -> Fit:
         path._replace(delay=path.delay + later, frequency=path.frequency + higher)
         for path in found.paths
     ]
-    options = (found, fit(capture, shifted), fit(capture, [shifted[0], *found.paths[1:]]))
-    return min(options, key=lambda option: float(np.vdot(option.rest, option.rest).real))
+    moves = (shifted, [shifted[0], *found.paths[1:]])
+    options = (found, *(fit(capture, paths, keep=found.keep) for paths in moves))
+    return min(options, key=lambda option: power(option.rest))
 
 
-def _demodulate(samples: Samples, path: Path, count: int) -> Samples:
-    """The matched filter's output at each symbol's instant."""
+def _decide(found: Fit, turn: Samples, source: Expected, noise: float) -> _Decisions:
+    """Demodulate the wanted source, with the gain, timing and frequency of the fit."""
+    gain = complex(found.gains[0]) or 1
+    if source.waveform:
+        rest = noise + float(np.sum(np.abs(found.gains[1:]) ** 2))
+        return _Decisions(rest**0.5 / abs(gain), 0, 0, [])
+    wanted = found.paths[0]
+    samples = (found.rest + found.gains.astype(np.complex64) @ found.waveforms) * turn
     spectrum = (np.fft.fft(samples) * matched_filter(samples.size)).astype(np.complex64)
-    size = count * SAMPLES_PER_SYMBOL
-    first = path.delay + path.stretch * (size - 1) / 2
-    return interpolate(spectrum, first, size, -path.stretch)[::SAMPLES_PER_SYMBOL].copy()
-
-
-def _is_steady(found: Fit, k: int, variance: float) -> bool:
-    """Whether one gain describes the whole burst. It does not if the burst was cut short."""
-    size = found.rest.size // _SEGMENTS * _SEGMENTS
-    errors = (found.rest * found.waveforms[k].conj())[:size].reshape(_SEGMENTS, -1).mean(axis=1)
-    scatter = float(np.mean(np.abs(errors) ** 2))
-    return bool(
-        scatter < _UNSTEADY_SCORE * variance
-        or scatter < _UNSTEADY_SHARE * abs(complex(found.gains[k])) ** 2
+    size = source.symbols * SAMPLES_PER_SYMBOL
+    first = wanted.delay + wanted.stretch * (size - 1) / 2
+    received = interpolate(spectrum, first, size, -wanted.stretch)[::SAMPLES_PER_SYMBOL]
+    sent = symbols(source.pattern, source.symbols, source.modulation)
+    # A burst is scaled to unit power, which its own QAM symbols have only on average.
+    received = received * np.complex64(power(sent) ** 0.5 / gain)
+    if found.keep is not None:
+        at = round(wanted.delay) + SAMPLES_PER_SYMBOL * np.arange(source.symbols)
+        reach = SAMPLES_PER_SYMBOL * _PULSE_SYMBOLS
+        whole = found.keep.take(at - reach, mode="clip") & found.keep.take(at + reach, mode="clip")
+        received, sent = received[whole], sent[whole]
+    return _Decisions(
+        evm=power(received - sent) ** 0.5,
+        bit_errors=bit_errors(received, sent, source.modulation),
+        bits=sent.size * BITS[source.modulation],
+        constellation=received[:_CONSTELLATION].tolist(),
     )

@@ -1,22 +1,77 @@
-"""Finds other radios' pilots, whose time is known only coarsely, and measures each."""
+"""A radio's part in the calibration: it measures its noise floor, and finds other radios' pilots.
+
+The pilots' times are known only coarsely, so each is searched for in delay and frequency.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from nodes.dsp.fit import Path, fit, refine
-from nodes.dsp.levels import band_power
+from nodes.dsp.distortion import FitError
+from nodes.dsp.fit import Mask, Path, fit, refine
+from nodes.dsp.levels import band_power, converter_noise
+from nodes.dsp.outside import clean_samples, hit_blocks
 from nodes.dsp.resample import frequencies, tone
 from nodes.dsp.search import search
-from nodes.dsp.waveform import pilot
+from nodes.dsp.tones import find_tones
+from nodes.dsp.waveform import SAMPLES_PER_SYMBOL, matched_filter, pilot
 from nodes.messages import Heard, Sought, pair
+from nodes.messages.signals import Term, Tone
 from nodes.radio import Samples
 
 # A pilot counts as heard from this SNR over its whole length. Noise reaches it in one cell of
 # 10^11, and the widest search has about a million.
 _HEARD = 26.0
+# The SNR per symbol from which a pilot is examined for distortion.
+_EXAMINED_SNR = 2.0
+_BLOCK_SYMBOLS = 128
+
+
+class Silence(NamedTuple):
+    """What a radio receives while no radio of the network sends."""
+
+    noise: float  # per symbol, without the tones and the stretches that were hit
+    dc: complex
+    tones: list[Tone]
+    hit_share: float
+
+
+def measure_silence(samples: Samples) -> Silence:
+    """The noise floor and the DC offset, apart from idle carriers and outside bursts."""
+    whole, rest = _silence_of(samples, None)
+    keep = _not_hit(rest)
+    if keep is None:
+        return whole
+    # A strong burst can pass for several tones, and beating tones for bursts. So try both orders.
+    masks = [mask for mask in (keep, _not_hit(samples - samples.mean())) if mask is not None]
+    found = [_silence_of(samples, mask)[0] for mask in masks if mask.any()]
+    return min(found, key=lambda silence: silence.noise, default=whole._replace(hit_share=1.0))
+
+
+def _silence_of(samples: Samples, keep: Mask | None) -> tuple[Silence, Samples]:
+    """From the samples in `keep`. Also returns those samples without DC and tones."""
+    dc = samples.mean() if keep is None else samples[keep].mean()
+    tones, rest = find_tones(samples - dc if keep is None else (samples - dc) * keep, keep)
+    kept = 1.0 if keep is None else float(keep.mean())
+    return Silence(float(band_power(rest)) / kept, complex(dc), tones, 1 - kept), rest
+
+
+def _not_hit(samples: Samples) -> Mask | None:
+    block = SAMPLES_PER_SYMBOL * _BLOCK_SYMBOLS
+    if samples.size < 4 * block:
+        return None
+    in_band = np.abs(np.fft.ifft(np.fft.fft(samples) * matched_filter(samples.size))) ** 2
+    powers = in_band[: samples.size // block * block].reshape(-1, block).mean(axis=1)
+    # Noise under one step of the converter comes as rare single steps, which are no burst.
+    hit = hit_blocks(powers, _BLOCK_SYMBOLS, converter_noise(samples))
+    return clean_samples(hit, block, samples.size)
 
 
 def find_pilot(capture: Samples, sought: Sought) -> Heard | None:
-    """The capture must be free of DC, so that what is constant is the sender's carrier."""
+    """Search a capture for one pilot, and measure it. Returns None if it is not there.
+
+    The capture must be free of DC, so that what is constant is the sender's carrier.
+    """
     reference = pilot(sought.pattern, sought.symbols)
     length = reference.samples.size
     stretch = capture[sought.offset : sought.offset + sought.count]
@@ -38,10 +93,21 @@ def find_pilot(capture: Samples, sought: Sought) -> Heard | None:
     snr = abs(gain) ** 2 / variance
     if snr < _HEARD or abs(path.frequency) > 0.5:
         return None
+    error = FitError(found)
+    disturbed = bool(error.hit_blocks()[0].any()) or error.dropped_out(0)
+    distortions, images = None, [Term(), Term()]
+    if snr > _EXAMINED_SNR * sought.symbols and not disturbed:
+        # On the sender's frequency, the listener's own carrier lies at minus that frequency.
+        image, images = error.image([0.0, -path.frequency])
+        distortions = error.distortions(image)
     return Heard(
         delay=sought.offset + peak.delay + path.delay,
         frequency=path.frequency,
         power=abs(gain) ** 2 - variance,
         snr=min(snr, 1e12),
         leakage=pair(complex(np.mean(turned - found.part(0))) / gain),
+        disturbed=disturbed,
+        distortions=distortions,
+        sender_image=images[0],
+        listener_image=images[1],
     )

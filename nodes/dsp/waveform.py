@@ -1,17 +1,20 @@
-"""The bursts: known QPSK symbols, shaped by a root-raised cosine at two samples a symbol.
+"""The bursts: known symbols, shaped by a root-raised cosine at two samples a symbol.
 
 A burst is a stretch of a periodic waveform. Any window of one period inside it therefore holds
-every symbol once, and no timing error puts an edge into a fit.
+every symbol once, and no timing error puts an edge into a fit. A user's own samples can take
+the symbols' place as that period.
 """
 
-import hashlib
 from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nodes.dsp.modulation import symbols as symbols
 from nodes.dsp.resample import frequencies, interpolate
+from nodes.errors import InputError
+from nodes.messages.signals import Expected, Modulation, Send
 from nodes.radio import Samples
 
 SAMPLES_PER_SYMBOL = 2
@@ -21,6 +24,9 @@ HALF_BAND = (1 + ROLL_OFF) / (2 * SAMPLES_PER_SYMBOL)
 # Bursts rise and fall over this many samples, so that they do not splatter.
 RAMP = 6
 
+_LEAST_SAMPLES = 16
+# The share of a user's waveform's power that may lie outside the band, and is filtered off.
+_MOST_OUTSIDE = 0.01
 _RISE = (np.sin(np.pi / 2 * np.arange(RAMP) / RAMP) ** 2).astype(np.float32)
 
 
@@ -54,13 +60,6 @@ class Reference:
         return interpolate(self._slope, -delay, count)
 
 
-def symbols(pattern: str, count: int) -> Samples:
-    """The QPSK symbols named by `pattern`. A hash gives every host the same ones."""
-    digest = hashlib.shake_128(pattern.encode()).digest(-(-count // 4))
-    bits = np.unpackbits(np.frombuffer(digest, np.uint8))[: 2 * count]
-    return ((1 - 2 * bits.astype(np.float32)) * np.float32(0.5**0.5)).view(np.complex64)
-
-
 def pulse_response(frequency: NDArray[np.float32]) -> NDArray[np.float32]:
     """The pulse's spectrum, which is also the matched filter's. It is 1 in the middle."""
     edge = (HALF_BAND - np.abs(frequency)) * (SAMPLES_PER_SYMBOL / ROLL_OFF)
@@ -79,11 +78,61 @@ def pilot(pattern: str, count: int) -> Reference:
     return payload(pattern, count)
 
 
-def payload(pattern: str, count: int) -> Reference:
+def payload(pattern: str, count: int, modulation: Modulation = "qpsk") -> Reference:
     """The waveform of `count` symbols, at unit power. Symbol i lies on sample 2i."""
-    spectrum = np.tile(np.fft.fft(symbols(pattern, count)), SAMPLES_PER_SYMBOL)
-    shaped = spectrum * matched_filter(spectrum.size)
-    return Reference(shaped * np.float32(shaped.size / np.linalg.norm(shaped)))
+    spectrum = np.tile(np.fft.fft(symbols(pattern, count, modulation)), SAMPLES_PER_SYMBOL)
+    return _at_unit_power(spectrum * matched_filter(spectrum.size))
+
+
+def reference_of(signal: Send | Expected) -> Reference:
+    """One period of the signal that an order names: its symbols, or else a user's samples."""
+    if signal.waveform:
+        return _own_payload(signal.waveform, signal.symbols)
+    return payload(signal.pattern, signal.symbols, signal.modulation)
+
+
+@lru_cache(maxsize=2)
+def _own_payload(waveform: bytes, count: int) -> Reference:
+    """A user's samples, repeated to the length of `count` symbols and cut to the relays' band."""
+    samples = np.frombuffer(waveform, np.complex64).astype(np.complex128)
+    spectrum = np.fft.fft(np.resize(samples, SAMPLES_PER_SYMBOL * count))
+    return _at_unit_power(spectrum * (np.abs(frequencies(spectrum.size)) <= HALF_BAND))
+
+
+def _at_unit_power(spectrum: NDArray[np.complexfloating]) -> Reference:
+    return Reference(spectrum * (spectrum.size / (float(np.linalg.norm(spectrum)) or 1.0)))
+
+
+def check_waveform(samples: Samples, symbols: int, level_dbfs: float) -> None:
+    """Raise InputError unless a burst of `symbols` symbols can carry these samples at this rms."""
+    if samples.size < _LEAST_SAMPLES or not np.isfinite(samples).all():
+        raise InputError(f"A waveform needs at least {_LEAST_SAMPLES} samples, all of them finite.")
+    if samples.size > SAMPLES_PER_SYMBOL * symbols:
+        raise InputError(
+            f"The waveform has {samples.size:,} samples, and a data burst holds "
+            f"{SAMPLES_PER_SYMBOL * symbols:,}. Shorten it, or raise loop.data_symbols to "
+            f"{-(-samples.size // SAMPLES_PER_SYMBOL)}."
+        )
+    density = np.abs(np.fft.fft(samples.astype(np.complex128))) ** 2
+    if density[0] >= density.sum() / 2:
+        raise InputError(
+            "The waveform is mostly a constant, which radios cannot tell from their own DC "
+            "offset. Subtract its mean, or move it off the carrier."
+        )
+    outside = density[np.abs(frequencies(samples.size)) > HALF_BAND].sum() / density.sum()
+    if outside > _MOST_OUTSIDE:
+        raise InputError(
+            f"{outside:.0%} of the waveform's power lies beyond ±{HALF_BAND:g} of the sample rate, "
+            "which the relays do not pass. Resample it to 1.5 times its rate or more, and raise "
+            "radio.sample_rate_hz to match."
+        )
+    period = _own_payload(samples.astype(np.complex64).tobytes(), symbols).samples
+    peak_db = 20 * float(np.log10(np.abs(period).max()))
+    if level_dbfs + peak_db > 0:
+        raise InputError(
+            f"The waveform's peaks lie {peak_db:.1f} dB over its rms, so they would clip at "
+            f"{level_dbfs:g} dBFS. Lower radio.source_level_dbfs to {np.floor(-peak_db):g}."
+        )
 
 
 def ramp(samples: Samples) -> Samples:

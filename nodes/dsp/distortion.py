@@ -1,0 +1,201 @@
+"""Splits the error of a fit by its physical cause.
+
+Each cause adds something that follows the known waveforms in its own way, so each is found by
+fitting further terms to the error:
+
+    IQ image       the waveforms' conjugates, mirrored about a radio's carrier
+    echo           a gain of its own in each part of the band
+    compression    third-order products of the waveforms
+    settling       a gain of its own in each of the first blocks of time
+    phase noise    a gain of its own in every block of time
+
+All fits are made at one sample a symbol after the matched filter. The noise is white there, so
+each fitted term takes one symbol's worth of it, which is subtracted.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nodes.dsp.fit import Fit, Mask
+from nodes.dsp.outside import hit_blocks
+from nodes.dsp.resample import tone
+from nodes.dsp.tones import tones
+from nodes.dsp.waveform import SAMPLES_PER_SYMBOL, matched_filter
+from nodes.messages.signals import Distortions, Term
+from nodes.radio import Samples
+
+_BLOCK_SYMBOLS = 64
+_LEAST_BLOCKS = 16
+_SUB_BANDS = 16
+# Only the first few sources get further terms, since their products grow with the cube.
+_MOST_SOURCES = 6
+_MOST_MIXED = 3
+_MOST_IMAGES = 10
+_IMAGE_SNR = 9.0
+# A gain that moves also moves within each block, which leaves up to this share unexplained.
+_WITHIN_BLOCK = 0.5
+# A block in which the waveform is louder than usual may hold this share of that as distortion.
+_LOUD_DISTORTION = 0.1
+# A source has dropped out of a block in which it keeps under this share of its amplitude.
+_DROPPED = 0.3
+_DROPPED_SNR = 30.0
+
+
+class _Pieces(NamedTuple):
+    """A fit with gains of its own in each of B pieces, for K waveforms."""
+
+    gains: NDArray[np.complex128]  # (B, K)
+    energies: NDArray[np.float64]  # (B, K): of each waveform in each piece
+    explained: NDArray[np.float64]  # (B,): the energy that the gains account for
+    noise: NDArray[np.float64]  # (B,): the power of one value of what is left
+
+
+class FitError:
+    """The error that a fit left, in the band of its first waveform."""
+
+    def __init__(self, found: Fit) -> None:
+        count = found.rest.size // SAMPLES_PER_SYMBOL * SAMPLES_PER_SYMBOL
+        self._frequency = found.paths[0].frequency
+        turn = tone(-self._frequency, count)
+        self._gains = found.gains[:_MOST_SOURCES]
+        self._waveforms = found.waveforms[:_MOST_SOURCES, :count] * turn
+        self._rest = found.rest[:count] * turn
+        # Row 0 is the error, and the others are the waveforms.
+        self._spectra = _symbol_spectra(np.concatenate([self._rest[None], self._waveforms]))
+        self._symbols = self._spectra.shape[1]
+        self._energy = float(np.vdot(self._spectra[0], self._spectra[0]).real) + 1e-30
+        self._signal = abs(complex(self._gains[0])) ** 2 * self._symbols + 1e-30
+        least = max(self._symbols // _LEAST_BLOCKS, 4 * self._gains.size)
+        self._block = min(_BLOCK_SYMBOLS, least)
+        self.block_samples = SAMPLES_PER_SYMBOL * self._block
+
+    @cached_property
+    def _in_time(self) -> _Pieces:
+        return _fit_pieces(np.fft.ifft(self._spectra, norm="ortho"), self._block)
+
+    def hit_blocks(self) -> tuple[Mask, float]:
+        """The blocks of `block_samples` that an outside burst hit, and the power in them."""
+        blocks = self._in_time
+        loud = blocks.energies @ np.abs(self._gains) ** 2 / self._block
+        usual = loud[np.argsort(blocks.noise)[: loud.size // 4 + 1]].mean()
+        allowed = _WITHIN_BLOCK * blocks.explained / self._block
+        allowed += _LOUD_DISTORTION * np.maximum(loud - 1.5 * usual, 0)
+        hit = hit_blocks(blocks.noise, self._block, allowed)
+        return hit, float(blocks.noise[hit].mean()) if hit.any() else 0.0
+
+    def dropped_out(self, k: int) -> bool:
+        """Whether source k vanished for part of the burst. A slow start does not count."""
+        if k >= self._gains.size:
+            return False
+        blocks = self._in_time
+        # Runs of blocks, so that a source under the noise can be judged too.
+        run = np.ones(max(2, blocks.noise.size // 8))
+        energies = np.convolve(blocks.energies[:, k], run, "valid") + 1e-30
+        gains = (self._gains[k] + blocks.gains[:, k]) * blocks.energies[:, k]
+        sizes = np.abs(np.convolve(gains, run, "valid")) / energies
+        noise = np.convolve(blocks.noise, run / run.size, "valid")
+        full = np.sort(sizes)[-1 - sizes.size // 6]
+        gone = (sizes < _DROPPED * full) & (full**2 * energies > _DROPPED_SNR * noise)
+        return bool(gone[run.size // 2 :].any())
+
+    def distortions(self, image: Term) -> Distortions:
+        """Every cause's term, with the one that `image` gave."""
+        settling, phase_noise = self._moving_gain()
+        return Distortions(image, self._echo(), self._compression(), settling, phase_noise)
+
+    def image(self, carriers: Sequence[float]) -> tuple[Term, list[Term]]:
+        """The IQ images about these carriers: all together, and each as if it were the only one."""
+        mirrors = tones(2 * (np.array(carriers) - self._frequency), self._rest.size)
+        in_band = np.fft.ifft(np.fft.fft(self._rest) * matched_filter(self._rest.size) ** 2)
+        matches = (self._waveforms * in_band) @ mirrors.conj().T
+        # Filtered twice, a waveform of unit power keeps this much of its match with itself.
+        kept = np.sum(np.abs(self._spectra[1:]) ** 2, axis=1, keepdims=True) + 1e-30
+        energies = np.abs(matches / SAMPLES_PER_SYMBOL) ** 2 / kept  # (K, carriers)
+        noise, sources = self._energy / self._symbols, energies.shape[0]
+        each = [self._term(float(total), sources, noise) for total in energies.sum(axis=0)]
+        strongest = np.argsort(-energies, axis=None)[:_MOST_IMAGES]
+        k, c = np.divmod(strongest[energies.flat[strongest] > _IMAGE_SNR * noise], len(carriers))
+        return self._added(self._waveforms[k].conj() * mirrors[c]) if k.size else Term(), each
+
+    def _echo(self) -> Term:
+        centred = np.fft.fftshift(self._spectra, axes=1)
+        bands = _fit_pieces(centred, max(self._symbols // _SUB_BANDS, 4 * self._gains.size))
+        return self._term(float(bands.explained.sum()), bands.gains.size, float(bands.noise.mean()))
+
+    def _compression(self) -> Term:
+        mixed = self._waveforms[:_MOST_MIXED]
+        pairs = np.array([a * b for a, b in combinations_with_replacement(mixed, 2)])
+        return self._added((pairs[:, None] * mixed.conj()).reshape(-1, self._rest.size))
+
+    def _moving_gain(self) -> tuple[Term, Term]:
+        """Settling and phase noise, from how far each block's gains lie from a line in time.
+
+        Settling is what the first blocks add to that, beyond the later blocks' own scatter.
+        """
+        blocks = self._in_time
+        (count, sources), noise = blocks.gains.shape, float(blocks.noise.mean()) + 1e-30
+        scatter = _scatter_about_line(blocks.gains, blocks.energies)
+        skipped = np.arange(1, max(2, count * 2 // 5 + 1))
+        later = np.maximum(count - skipped - 2, 1)
+        excess = scatter[0] - scatter[skipped] * (count - 2) / later
+        wandering = np.maximum(scatter[skipped] - later * sources * noise, 0)
+        sigma = float(np.max(excess / (2 * noise * np.sqrt(skipped * sources) + wandering)))
+        settled = max(0.0, float(excess.max())) if sigma > 3 else 0.0
+        settling = Term(settled / self._signal, min(settled / self._energy, 1.0), sigma)
+        return settling, self._term(float(scatter[0]) - settled, (count - 2) * sources, noise)
+
+    def _added(self, terms: Samples) -> Term:
+        """What these further waveforms explain. The known ones are fitted again beside them."""
+        whole = _fit_pieces(np.concatenate([self._spectra, _symbol_spectra(terms)]), self._symbols)
+        return self._term(float(whole.explained[0]), len(terms), float(whole.noise[0]))
+
+    def _term(self, energy: float, terms: int, noise: float) -> Term:
+        """From the energy that so many terms explained, in noise of this power."""
+        excess = energy - terms * noise
+        # The cube root makes the energy of noise nearly normal (Wilson and Hilferty).
+        root = (max(energy, 0.0) / (terms * noise + 1e-30)) ** (1 / 3)
+        sigma = (root - 1 + 1 / (9 * terms)) * 3 * terms**0.5
+        excess = max(excess, 0.0)
+        return Term(min(excess / self._signal, 1e18), min(excess / self._energy, 1.0), sigma)
+
+
+def _symbol_spectra(rows: Samples) -> Samples:
+    """Each row after the matched filter, at one sample a symbol, as its orthonormal FFT."""
+    count = rows.shape[1]
+    spectra = np.fft.fft(rows)
+    spectra *= matched_filter(count) * np.float32((SAMPLES_PER_SYMBOL * count) ** -0.5)
+    folded: Samples = spectra[:, : count // 2] + spectra[:, count // 2 :]
+    return folded
+
+
+def _fit_pieces(rows: NDArray[np.complexfloating], size: int) -> _Pieces:
+    """Fit the other rows to the first, separately in each piece of `size` values."""
+    count, terms = rows.shape[1] // size, rows.shape[0] - 1
+    pieces = rows[:, : count * size].reshape(-1, count, size).transpose(1, 0, 2)
+    gram = (pieces.conj() @ pieces.transpose(0, 2, 1)).astype(np.complex128)
+    energies = np.einsum("bkk->bk", gram).real
+    # The loading is for terms that are alike, or silent in a piece.
+    loading = np.eye(terms) * (1e-5 * energies[:, 1:].mean(axis=0) + 1e-30)
+    gains = np.linalg.solve(gram[:, 1:, 1:] + loading, gram[:, 1:, :1])[:, :, 0]
+    explained = np.sum(gains.conj() * gram[:, 1:, 0], axis=1).real
+    noise = np.maximum(energies[:, 0] - explained, 0) / max(size - terms, 1)
+    return _Pieces(gains, energies[:, 1:], explained, noise)
+
+
+def _scatter_about_line(
+    gains: NDArray[np.complex128], weights: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """Entry n is the weighted squared distance of blocks n, n + 1, … from their own best line."""
+    time = np.arange(len(gains))[::-1, None]
+    terms = np.array([np.ones_like(gains), time + 0 * gains, time**2 + 0 * gains, gains])
+    terms = np.concatenate([terms, [gains * time, np.abs(gains) ** 2]]) * (weights + 1e-30)
+    total, by_time, by_square, mean, slope, energy = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]
+    spread = (by_square - by_time**2 / total).real + 1e-30
+    left = energy - np.abs(mean) ** 2 / total - np.abs(slope - mean * by_time / total) ** 2 / spread
+    scatter: NDArray[np.float64] = left.real.sum(axis=1)
+    return scatter
