@@ -7,8 +7,9 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,13 +20,15 @@ from testbed.control.bench import CLIPPED, Bench, BurstFailed, Clock, result_of
 from testbed.control.calibration import Calibration, calibrate
 from testbed.control.fleet import Fleet, NodesLost
 from testbed.control.membership import Member
-from testbed.control.sounding import sound
+from testbed.control.schedule import Schedule
 from testbed.runs.records import NodeCalibration
-from testbed.scenario.plan import MARGIN, RoundPlan, frame_samples
+from testbed.scenario.plan import RoundPlan
+from testbed.scenario.timing import MARGIN, frame_samples
 
 Verdict = Literal["ok", "problem", "warning", "skipped"]
 # In place of a node's name, for a check of the whole lab.
 EVERY_NODE = "all"
+_Outcome = TypeVar("_Outcome")
 
 _WINDOW = 8192
 _TURNAROUNDS = 5
@@ -97,6 +100,16 @@ class Checkup:
             self._failed |= lost.names
             self._note(node, check, "problem", f"Lost {lost}.", "See its agent's log.")
 
+    def _with_repeats(self, job: Callable[[], _Outcome]) -> _Outcome:
+        """Try a job again after a fault that may pass, as often as a run would."""
+        for _ in range(self._setup.loop.max_repeats):
+            try:
+                return job()
+            except BurstFailed as error:
+                if error.failure.kind not in ("late", "samples-lost"):
+                    raise
+        return job()
+
     def _describe(self, name: str, member: Member) -> None:
         """Report a node's agent, its software, and its radio's settings as they were read back."""
         if member.state == "absent":
@@ -130,7 +143,11 @@ class Checkup:
 
     def _bench(self, present: list[str]) -> Bench:
         every_relay = tuple(range(len(self._setup.names("relay"))))
-        return Bench(self._fleet, replace(self._plan, relays=every_relay), present)
+        plan = replace(self._plan, relays=every_relay)
+        destination = self._members[self._setup.names("destination")[0]].info
+        return Bench(
+            self._fleet, plan, present, delivery_s=destination.delivery_s if destination else 0
+        )
 
     def _check_alone(self, name: str, transmit: bool) -> None:
         bench = self._bench([name])
@@ -152,7 +169,7 @@ class Checkup:
             clocks, errors_s = bench.read_clocks(others)
             for check, perform in checks:
                 with self._trying(name, check):
-                    perform(bench, name, clocks[name])
+                    self._with_repeats(partial(perform, bench, name, clocks[name]))
             if others:
                 self._compare_clocks(bench, name, clocks[name], errors_s[name])
 
@@ -192,23 +209,25 @@ class Checkup:
         """Time how long a relay's host takes to make a received burst ready for sending."""
         loop, info = bench.loop, self._members[name].info
         count = SAMPLES_PER_SYMBOL * loop.data_symbols + 4 * MARGIN
-        count, worst_s = max(count, min(frame_samples(self._setup), 1 << 20)), 0.0
+        count, times_s = max(count, min(frame_samples(self._setup), 1 << 20)), []
         for _ in range(_TURNAROUNDS):
             start = bench.soon()
             gain_db = info.settings.rx_gain_db if info else 0.0
             order = m.Probe(clock.tick(start), count, gain_db, rehearse=True)
             level = result_of(bench.run({name: order}, until=start + count), name, m.Level)
-            worst_s = max(worst_s, level.turnaround_s or 0.0)
+            times_s.append(level.turnaround_s or 0.0)
         room_s = loop.forward_delay_s - count / bench.rate_hz
-        self._judge(
-            name,
-            "turnaround",
-            worst_s + _TRANSFER_S <= room_s,
-            f"At worst {worst_s * 1e3:.1f} ms, of the {room_s * 1e3:.1f} ms that the longest burst "
-            "leaves of the forward delay.",
-            f"Raise loop.forward_delay_s until {_TRANSFER_S * 1e3:g} ms are left over.",
-            f"{worst_s * 1e3:.1f} ms",
+        usual_s, worst_s = float(np.median(times_s)), max(times_s)
+        text = (
+            f"Usually {usual_s * 1e3:.1f} ms and at worst {worst_s * 1e3:.1f} ms, of the "
+            f"{room_s * 1e3:.1f} ms that the longest burst leaves of the forward delay."
         )
+        fix = f"Raise loop.forward_delay_s until {_TRANSFER_S * 1e3:g} ms are left over."
+        fits = usual_s + _TRANSFER_S <= room_s
+        self._judge(name, "turnaround", fits, text, fix, f"{usual_s * 1e3:.1f} ms")
+        if fits and worst_s + _TRANSFER_S > room_s:
+            fix = "Some bursts will be late, and are then repeated. Give the host less to do."
+            self._note(name, "turnaround", "warning", text, fix)
 
     def _check_transmitter(self, bench: Bench, name: str, clock: Clock) -> None:
         start = bench.soon()
@@ -227,13 +246,12 @@ class Checkup:
         with self._trying(EVERY_NODE, "links"):
             known = {name: NodeCalibration() for name in self._members}
             radios = {n: x.info for n, x in self._members.items() if x.info}
-            calibration = calibrate(bench, known, radios)
+            calibration = self._with_repeats(partial(calibrate, bench, known, radios))
             for name in (*bench.sources, *bench.relays):
                 self._describe_links(bench, calibration, name)
-            powers = np.ones(len(bench.source_names))
-            soundings = [sound(bench, calibration, powers) for _ in range(_SOUNDINGS)]
+            sound = partial(Schedule(bench, calibration).sound, for_data=False)
             rows = [bench.relay_names.index(name) for name in calibration.relays]
-            paths = np.array([(e.g[:, None] * e.F)[rows] for e in soundings])
+            paths = np.array([self._with_repeats(sound).paths[rows] for _ in range(_SOUNDINGS)])
             self._judge_phases(calibration.relays, paths)
 
     def _describe_links(self, bench: Bench, calibration: Calibration, name: str) -> None:

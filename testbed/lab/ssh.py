@@ -96,6 +96,8 @@ def install_command(host: str) -> str:
     # The other host cannot see a local file or folder, so a wheel is sent through ssh.
     source, wheel = Path(unquote(urlsplit(url).path)), f"relaybeam-{own.version}-py3-none-any.whl"
     send = _typed("ssh", host, f"cat > {wheel} && {install} {wheel} && rm {wheel}")
+    if not source.exists():
+        return f"cd YOUR-CLONE-OF-RELAYBEAM && python3 -m pip wheel --no-deps . && {send} < {wheel}"
     if source.suffix == ".whl":
         return f"{send} < {shlex.quote(str(source))}"
     build = shlex.join([sys.executable, "-m", "pip", "wheel", "--no-deps", str(source)])
