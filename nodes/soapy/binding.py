@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import os
 import re
 import sys
 from collections.abc import Iterable
@@ -28,6 +29,9 @@ def load_binding() -> ModuleType:
 
     Raises a "refused" `RadioFault` that says what to install, or why the binding does not load.
     """
+    # conda-forge's library looks for its driver modules below this, which only activation sets.
+    if Path(sys.prefix, "conda-meta").is_dir():
+        os.environ["CONDA_PREFIX"] = sys.prefix
     with suppress(ImportError):
         module = importlib.import_module("SoapySDR")
         if hasattr(module, "Device"):

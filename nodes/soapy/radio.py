@@ -241,7 +241,8 @@ class SoapyRadio:
     def rest(self, tick: int) -> None:
         with self._open():
             if "rest" in (self._job_words or ()):
-                self._device.writeSetting(_JOB_SETTING, f"rest {self._clock.to_ns(int(tick))}")
+                first = int(tick) - self._clock.ticks(self._driver.warm_up_s)
+                self._device.writeSetting(_JOB_SETTING, f"rest {self._clock.to_ns(first)}")
 
     def finish(self) -> None:
         with self._open():

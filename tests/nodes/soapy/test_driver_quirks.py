@@ -158,6 +158,19 @@ def test_pipelined_jobs_are_sample_exact_and_can_follow_each_other_closely(bench
         first += 58_000
 
 
+@pytest.mark.parametrize("driver", TIMED)
+def test_a_rest_lets_virtual_time_pass_and_the_burst_at_its_end_is_on_time(bench, driver):
+    source, relay, _ = chain(bench, driver, carrier_hz=900e6)
+    start = source.now() + 10_000
+    with job(source), job(relay):
+        source.rest(start + DELAY)
+        # Without the rest, this would wait until the air took the source for hung.
+        relay.receive(start, 1000)
+        source.transmit(start + DELAY, chips(1000))
+        source.rest(start + 2 * DELAY)
+        assert_arrived(relay.receive(start + DELAY, 1000), chips(1000))
+
+
 def test_a_job_may_have_more_windows_than_a_usrps_queue_holds(bench):
     radio = bench.open("x300", "destination")
     with job(radio):
