@@ -1,8 +1,9 @@
-"""How each relay's paths changed between two soundings.
+"""Fits how each relay's paths changed between two soundings.
 
-With h = g[:, None] * F before and h' after, the fit is h'_mk = d_m c_k h_mk. A sounding knows each
-source's column only up to a phase, which c_k takes up, along with any change in that source's
-level. That leaves the phases of d with one common unknown, which `drift` deals with.
+With paths h before and h' after, the fit is h'_mk = d_m c_k h_mk, for relay m and source k. A
+sounding knows each source's paths only up to a common phase. The factor c_k takes that up, along
+with any change in the source's level. The phases of d keep one common unknown, which `phase_steps`
+removes by comparing the relays with each other.
 """
 
 from dataclasses import dataclass
@@ -10,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.runs.records import Complex, Estimate, Real
+from testbed.analysis.soundings import SoundedPaths
+from testbed.runs.records import Complex, Real
 
 # However strong a path is, timing and frequency errors leave about this much of it unknown.
 _RELATIVE_ERROR = 0.01
@@ -20,8 +22,8 @@ _PASSES = 3
 
 
 @dataclass(frozen=True)
-class Change:
-    """For the N relays that both soundings saw well enough."""
+class PathChange:
+    """The factor d_m on the paths of each of the N relays that both soundings saw well enough."""
 
     relays: NDArray[np.intp]  # (N,) positions
     factor: Complex  # (N,) d_m
@@ -29,29 +31,26 @@ class Change:
 
     @property
     def phase_variance(self) -> Real:
+        """The variance of the angle of d_m, in rad²."""
         # Half of the noise is the second sounding's, and it counts for more in a path that shrank.
         power = np.maximum(np.abs(self.factor) ** 2, 1e-12)
         variance: Real = self.variance / 4 * (1 + 1 / power)
         return variance
 
 
-def paths_of(estimate: Estimate) -> Complex:
-    return estimate.g[:, None] * estimate.F
-
-
-def fit_change(before: Estimate, after: Estimate) -> Change:
-    old, new = paths_of(before), paths_of(after)
-    noise = before.path_variance + after.path_variance
-    # A relay that took no part in a sounding has zeros in it.
-    present = old.any(axis=1) & (new.any(axis=1) | after.path_variance.any(axis=1))
-    relays = np.flatnonzero(present & np.isfinite(old + new + noise).all(axis=1))
+def fit_change(before: SoundedPaths, after: SoundedPaths) -> PathChange:
+    """Fit d_m and c_k by alternating weighted least squares, and return d_m."""
+    noise = before.variance + after.variance
+    known = np.isfinite(before.paths + after.paths + noise)
+    relays = np.flatnonzero(known.any(axis=1))
     if not len(relays):
-        return Change(relays, np.zeros(0, dtype=np.complex128), np.zeros(0))
-    old, new = old[relays], new[relays]
-    weight = 1 / np.maximum(noise[relays] + _RELATIVE_ERROR**2 * np.abs(old) ** 2, 1e-100)
+        return PathChange(relays, np.zeros(0, dtype=np.complex128), np.zeros(0))
+    old, new = (np.where(known, each.paths, 0)[relays] for each in (before, after))
+    error = np.where(known, noise, np.inf)[relays] + _RELATIVE_ERROR**2 * np.abs(old) ** 2
+    weight = 1 / np.maximum(error, 1e-100)
     cross = weight * new * old.conj()
     # Noise adds to the power of an estimate, which would make every weak path seem to shrink.
-    power = weight * np.maximum(np.abs(old) ** 2 - before.path_variance[relays], 0)
+    power = weight * np.maximum(np.abs(old) ** 2 - before.variance[relays], 0)
 
     # The fit has rank one whichever relay drifted, so the clearest relay is a safe start.
     sources = np.exp(1j * np.angle(cross[np.argmax(np.abs(cross).min(axis=1))]))
@@ -69,7 +68,7 @@ def fit_change(before: Estimate, after: Estimate) -> Change:
     misfit = 2 * float(np.sum(weight * left**2))
     excess = max(misfit / freedom, 1.0) if freedom else 1.0
     seen = information * _MAX_VARIANCE > excess
-    return Change(relays[seen], factor[seen], excess / information[seen])
+    return PathChange(relays[seen], factor[seen], excess / information[seen])
 
 
 def _ratio(cross: Complex, power: Real) -> Complex:

@@ -1,35 +1,46 @@
-"""Where the gap between a measured and a predicted SINR went.
+"""Splits the gap between a measured and a predicted SINR into four parts that add up.
 
-Only what a lab can observe goes in: the soundings, their error bars, the gains, the clipped
-fractions and the measurement's interval. docs/results.md gives the method and its limits.
+The JSON calls this breakdown the `account`. Only what a lab can observe goes in: the soundings,
+their error bars, the gains, the clipped fractions and the measurement's confidence interval.
+docs/results.md gives the method and its limits.
 """
 
 import cmath
 import math
 from collections.abc import Iterable, Sequence
-from functools import cache
-from statistics import NormalDist
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 from msgspec import Struct
 
-from testbed.analysis.channel_change import fit_change, paths_of
-from testbed.analysis.phase_steps import Drift, Wander, find_drifts, learn_wander
-from testbed.beamforming.model import Network, arrivals, relay_powers, sinr_of
-from testbed.runs.records import Complex, Estimate, Measurement, Real, Round
+from testbed.analysis.burst_model import BurstModel, normal_draws
+from testbed.analysis.causes import FaultCause
+from testbed.analysis.channel_change import fit_change
+from testbed.analysis.motion import DynamicsEstimator
+from testbed.analysis.phase_steps import RelayStep, find_steps, learn_scatter
+from testbed.analysis.soundings import (
+    SoundedPaths,
+    either_side,
+    interpolate,
+    paths_of,
+    raw_soundings,
+)
+from testbed.beamforming.model import Network
+from testbed.runs.records import Measurement, Real, Round
 from testbed.scenario.schema import Scenario
 
-Cause = Literal["drift", "estimation", "clipping", "unexplained"]
+GapPart = Literal["drift", "estimation", "clipping", "unexplained"]
 # A smaller gap gets no cause, however sure it is.
 LEAST_GAP_DB = 0.5
 # Every sounding has some error. Up to this much, rms, is no cause for remark.
 _ORDINARY_ERROR_DB = 0.2
-_DRAWS = 512
 _IMPLAUSIBLE_SIGMAS = 6
 
 
 class DriftedRelay(Struct, frozen=True, kw_only=True):
+    """A relay whose paths had stepped by the sounding after a burst."""
+
     relay: int
     name: str
     phase_deg: float
@@ -37,7 +48,7 @@ class DriftedRelay(Struct, frozen=True, kw_only=True):
     or_names: tuple[str, ...]  # the soundings cannot tell it from these
 
 
-class Account(Struct, frozen=True, kw_only=True):
+class GapBreakdown(Struct, frozen=True, kw_only=True):
     """The four parts add up to `gap_db`, measured less predicted. A clipped burst has none."""
 
     gap_db: float | None = None
@@ -45,69 +56,114 @@ class Account(Struct, frozen=True, kw_only=True):
     estimation_db: float | None = None
     clipping_db: float | None = None
     unexplained_db: float | None = None
-    cause: Cause | None = None  # only when the gap is significant
+    cause: GapPart | None = None  # the leading part, when the gap is significant
     node: str | None = None  # the relay that drifted, or the node that clipped
     drifted: tuple[DriftedRelay, ...] = ()
-    rechecked: bool = False  # without a second sounding, drift cannot be seen
+    rechecked: bool = False  # without a sounding after the burst, drift cannot be seen
+    diagnosis: FaultCause | None = None  # which of the run's diagnoses costs this burst the most
 
 
-class Accountant:
-    """Learns from a whole run what wander is normal, then accounts for one round at a time."""
+@dataclass(frozen=True)
+class BurstAnalysis:
+    """What the soundings say about one measurement."""
+
+    breakdown: GapBreakdown | None = None
+    wander_db: float | None = None  # the mean change of SINR that the run's phase noise brings
+    # How far motion, the oscillators and estimation errors typically move this burst's SINR.
+    costs_db: dict[FaultCause, float] = field(default_factory=dict)
+
+
+class GapAnalyser:
+    """Learns how the paths normally change in some rounds, then breaks down their gaps.
+
+    The rounds must share their settings, since those decide what is normal.
+    """
 
     def __init__(self, scenario: Scenario, rounds: Iterable[Round]) -> None:
+        self.scenario = scenario
         self._relays = scenario.names("relay")
-        self._sources = scenario.names("source")
-        self.wander: Wander = learn_wander(
-            [fit_change(r.soundings[0], r.recheck) for r in rounds if r.soundings and r.recheck]
-        )
-        scatter = self.wander.measured
-        # Between two bursts. A short run may have seen too little, so gaps are held to more.
-        variances = [scatter.variance, scatter.variance_quantile(0.9)] if scatter else [0.0, 0.0]
-        turns = np.multiply.outer(np.sqrt(variances), _normal(len(self._relays), 0))
-        self._turns = np.exp(1j * turns)
+        self._numbers = {name: n for n, name in enumerate(self._relays + scenario.names("source"))}
+        changes, estimator = [], DynamicsEstimator(len(self._relays))
+        self.rounds = 0
+        for record in rounds:
+            self.rounds += 1
+            raw = raw_soundings(record)
+            estimator.add(raw, scenario.loop.forward_delay_s)
+            pairs = (either_side(record, raw, each) for each in record.measurements)
+            # Bursts between the same two soundings show the same change, which counts once.
+            distinct = {
+                id(after): (old, after) for old, after in reversed([*pairs]) if old and after
+            }
+            changes += [fit_change(*pair) for pair in distinct.values()]
+        self.normal, self.dynamics = learn_scatter(changes), estimator.result()
+        # The variance of a relay's phase between two bursts: its estimate, and its 90% bound.
+        self._wander: tuple[float, float] | None = None
+        if self.dynamics.moving and self.dynamics.jitter is not None:
+            self._wander = (2 * float(self.dynamics.jitter.mean()),) * 2
+        elif not self.dynamics.moving and (scatter := self.normal.measured):
+            self._wander = (scatter.variance, scatter.variance_quantile(0.9))
 
-    def accounts(self, record: Round) -> list[tuple[Account | None, float | None]]:
-        """For each measurement: its account, and the mean change in dB that wander brings."""
-        drifts = [
-            find_drifts(fit_change(sounding, record.recheck), self.wander) if record.recheck else ()
-            for sounding in record.soundings
-        ]
-        found: list[tuple[Account | None, float | None]] = []
-        for measurement in record.measurements:
-            failure, sounding = measurement.failure, measurement.sounding
-            if failure is not None and failure.kind == "clipped":
-                found.append((Account(cause="clipping", node=failure.node), None))
-            elif sounding is None:
-                found.append((None, None))
-            else:
-                estimate = record.soundings[sounding]
-                found.append(self._account(record, measurement, estimate, drifts[sounding]))
-        return found
+    def wander_deg(self) -> tuple[float | None, tuple[float, float] | None]:
+        """The rms phase noise of one relay in one burst, and its 95% interval where it has one."""
+        if self._wander is None:
+            return None, None
 
-    def _account(
-        self, record: Round, measurement: Measurement, estimate: Estimate, drifts: Sequence[Drift]
-    ) -> tuple[Account | None, float | None]:
-        reception, predicted_db = measurement.reception, measurement.predicted_sinr_db
-        if reception is None or predicted_db is None:
-            return None, None
-        gap_db = reception.sinr_db - predicted_db
-        if not math.isfinite(gap_db):
-            return None, None
+        def degrees(variance: float) -> float:
+            # The change between two soundings holds the phase noise of both.
+            return math.degrees(math.sqrt(variance / 2))
+
+        if self.dynamics.moving or (scatter := self.normal.measured) is None:
+            return degrees(self._wander[0]), None
+        low, high = (degrees(scatter.variance_quantile(chance)) for chance in (0.025, 0.975))
+        return degrees(scatter.variance), (low, high)
+
+    def analyse(self, record: Round) -> list[BurstAnalysis]:
+        """One analysis for each of a round's measurements."""
+        raw = raw_soundings(record)
+        return [self._analyse(record, raw, measurement) for measurement in record.measurements]
+
+    def _analyse(
+        self, record: Round, raw: list[SoundedPaths], measurement: Measurement
+    ) -> BurstAnalysis:
+        failure, reception = measurement.failure, measurement.reception
+        predicted_db = measurement.predicted_sinr_db
+        if failure is not None and failure.kind == "clipped":
+            return BurstAnalysis(GapBreakdown(cause="clipping", node=failure.node))
+        if measurement.sounding is None or predicted_db is None or not math.isfinite(predicted_db):
+            return BurstAnalysis()
+        estimate = record.soundings[measurement.sounding]
+        before, after = either_side(record, raw, measurement)
         network = Network(estimate.F, estimate.g, record.powers, record.budget)
-        sent = measurement.gains
-        gains = _drifted(sent, drifts)
-        sent_db, now_db = (float(_db(*arrivals(network, a))) for a in (sent, gains))
-        drift_db = now_db - sent_db
-        clipping_db = self._clipped_db(network, gains, measurement.clipped) - now_db
+        sent = BurstModel(network, measurement.gains)
+        # A prediction's error bars also cover motion and phase noise, which are judged apart.
+        noise = np.minimum(estimate.path_variance, before.variance if before else np.inf)
+        noise = np.where(np.isfinite(noise), noise, 0)
+        steps = find_steps(fit_change(paths_of(estimate), after), self.normal) if after else ()
+        if self.dynamics.moving:
+            steps = ()
+        stepped = _with_steps(sent, steps)
+        now_db = stepped.sinr_db()
+        drift_db = now_db - sent.sinr_db()
+        misjudged = stepped.with_estimation_errors(noise) - now_db
+        wander, most_wander = self._wander or (0.0, 0.0)
+        wandered = stepped.with_phase_noise(wander * self._averaged(raw, before)) - now_db
+        costs_db = self._costs_db(sent, measurement, self._averaged(raw, before))
+        costs_db["estimation"] = _typical(misjudged)
+        costs_db["oscillator"] += abs(drift_db)
+        if reception is None or not math.isfinite(gap_db := reception.sinr_db - predicted_db):
+            return BurstAnalysis(costs_db=costs_db)
 
-        wandered, most_wandered = self._wandered_db(network, gains) - now_db
+        time_s = measurement.steps[-1].time_s if measurement.steps else None
+        if self.dynamics.moving and before and after and record.history and time_s is not None:
+            drift_db = sent.on_paths(interpolate(before, after, time_s)) - now_db
+        clipped = {self._numbers.get(name): share for name, share in measurement.clipped.items()}
+        clipping_db = stepped.with_clipping(clipped) - now_db if clipped else 0.0
         low_db, high_db = reception.ci95_db
         sigma_db = (high_db - low_db) / 3.92 if math.isfinite(high_db - low_db) else 0.0
-        scatter = sigma_db * _normal(1, 1)[:, 0]
+        scatter = sigma_db * normal_draws(1, 1)[:, 0]
         rest_db = gap_db - drift_db - clipping_db
-        misjudged = _misjudged_db(network, estimate, gains) - now_db
-        estimation_db = _share(rest_db, misjudged, wandered + scatter)
-        parts: dict[Cause, float] = {
+        estimation_db = _expected_share(rest_db, misjudged, wandered + scatter)
+        parts: dict[GapPart, float] = {
             "drift": drift_db,
             "estimation": estimation_db,
             "clipping": clipping_db,
@@ -115,14 +171,16 @@ class Accountant:
         }
 
         ordinary = misjudged * min(1.0, _ORDINARY_ERROR_DB / max(_rms(misjudged), 1e-12))
-        cause, node = _cause(parts, most_wandered + scatter + ordinary), None
-        if cause == "drift":
-            alone = [_db(*arrivals(network, _drifted(sent, [drift]))) for drift in drifts]
-            chief = drifts[int(np.argmax(np.sign(gap_db) * np.array(alone)))]
+        # A short run may have seen too little phase noise, so gaps are held to its upper bound.
+        normal = stepped.with_phase_noise(most_wander) - now_db + scatter + ordinary
+        cause, node = _significant_part(parts, normal), None
+        if cause == "drift" and steps:
+            alone = [_with_steps(sent, [step]).sinr_db() for step in steps]
+            chief = steps[int(np.argmax(np.sign(gap_db) * np.array(alone)))]
             node = " or ".join(self._relays[m] for m in sorted((chief.relay, *chief.or_relays)))
         elif cause == "clipping":
             node = max(measurement.clipped, key=lambda name: measurement.clipped[name])
-        account = Account(
+        breakdown = GapBreakdown(
             gap_db=gap_db,
             drift_db=drift_db,
             estimation_db=estimation_db,
@@ -130,77 +188,75 @@ class Accountant:
             unexplained_db=parts["unexplained"],
             cause=cause,
             node=node,
-            drifted=tuple(self._named(drift) for drift in drifts),
-            rechecked=record.recheck is not None,
+            drifted=tuple(self._named(step) for step in steps),
+            rechecked=after is not None,
         )
-        return account, float(wandered.mean()) if self.wander.measured else None
+        return BurstAnalysis(breakdown, float(wandered.mean()) if self._wander else None, costs_db)
 
-    def _wandered_db(self, network: Network, gains: Complex) -> Real:
-        """The SINR after draws of the run's wander, and of the most that it may be: (2, draws)."""
-        each = (network.g * gains)[:, None] * network.F * np.sqrt(network.powers)
-        return _db(self._turns @ each, arrivals(network, gains)[1])
+    def _averaged(self, raw: list[SoundedPaths], before: SoundedPaths | None) -> float:
+        """The share of two bursts' phase noise that is left when n soundings are averaged."""
+        if before is None or before.time_s is None or self.dynamics.moving:
+            return 1.0
+        count = sum((each.time_s or 0.0) <= before.time_s for each in raw)
+        return (1 + 1 / count) / 2 if self.scenario.loop.predict else 1.0
 
-    def _clipped_db(self, network: Network, gains: Complex, clipped: dict[str, float]) -> float:
-        """The SINR with each node's distortion added, as noise that follows the signal's path."""
-        amplitudes, noise = arrivals(network, gains)
-        arriving = np.abs(amplitudes) ** 2
-        everything = float(arriving.sum()) + noise
-        if clipped:
-            forwarded = np.abs(network.g) ** 2 * relay_powers(network, gains)
-            through = dict(zip(self._relays + self._sources, (*forwarded, *arriving), strict=True))
-            for name, fraction in clipped.items():
-                noise += _distortion(fraction) * through.get(name, everything)
-        return float(_db(amplitudes, noise))
+    def _costs_db(
+        self, sent: BurstModel, measurement: Measurement, averaged: float
+    ) -> dict[FaultCause, float]:
+        """The typical error of SINR from phase noise, and from motion if nothing predicted it."""
+        dynamics, sent_db = self.dynamics, sent.sinr_db()
+        costs_db: dict[FaultCause, float] = {"oscillator": 0.0}
+        if dynamics.jitter is not None:
+            draws = sent.with_phase_noise(2 * dynamics.jitter * averaged)
+            costs_db["oscillator"] = _typical(draws - sent_db)
+        if dynamics.moving:
+            # Without times, a burst is taken to lie midway between its two soundings.
+            age_s, interval_s = measurement.age_s, dynamics.interval_s
+            share = age_s / interval_s if age_s and interval_s else 0.5
+            draws = sent.with_path_changes(dynamics.motion * share**2)
+            costs_db["motion"] = _typical(draws - sent_db)
+        return costs_db
 
-    def _named(self, drift: Drift) -> DriftedRelay:
+    def _named(self, step: RelayStep) -> DriftedRelay:
         return DriftedRelay(
-            relay=drift.relay,
-            name=self._relays[drift.relay],
-            phase_deg=math.degrees(cmath.phase(drift.factor)),
-            gain_db=20 * math.log10(max(abs(drift.factor), 1e-5)),
-            or_names=tuple(self._relays[m] for m in drift.or_relays),
+            relay=step.relay,
+            name=self._relays[step.relay],
+            phase_deg=math.degrees(cmath.phase(step.factor)),
+            gain_db=20 * math.log10(max(abs(step.factor), 1e-5)),
+            or_names=tuple(self._relays[m] for m in step.or_relays),
         )
 
 
-def _cause(parts: dict[Cause, float], normal: Real) -> Cause | None:
+def leading(parts: dict[GapPart, float], gap_db: float) -> GapPart:
+    """The part that goes furthest in the gap's direction."""
+    return max(parts, key=lambda cause: parts[cause] * math.copysign(1, gap_db))
+
+
+def _significant_part(parts: dict[GapPart, float], normal: Real) -> GapPart | None:
     """The leading part, if the gap lies outside the draws of what is `normal`."""
     gap_db = sum(parts.values())
     # A drift that the soundings show is evidence of its own, so the gap needs less.
     least_db, most_db = _range(normal, 0.05 if abs(parts["drift"]) >= LEAST_GAP_DB else 0)
     if abs(gap_db) < LEAST_GAP_DB or least_db <= gap_db <= most_db:
         return None
-    # Wander and the measurement's own error are in the rest, and are no cause.
+    # Phase noise and the measurement's own error are in the rest, and are no cause.
     beyond_db = parts["unexplained"] - np.clip(parts["unexplained"], *_range(normal, 0.1))
     return leading(parts | {"unexplained": float(beyond_db)}, gap_db)
 
 
-def leading(parts: dict[Cause, float], gap_db: float) -> Cause:
-    """The part that goes furthest in the gap's direction."""
-    return max(parts, key=lambda cause: parts[cause] * math.copysign(1, gap_db))
+def _with_steps(model: BurstModel, steps: Sequence[RelayStep]) -> BurstModel:
+    gains = model.gains.copy()
+    for step in steps:
+        gains[step.relay] *= step.factor
+    return BurstModel(model.network, gains)
 
 
-def _drifted(gains: Complex, drifts: Sequence[Drift]) -> Complex:
-    changed = gains.copy()
-    for drift in drifts:
-        changed[drift.relay] *= drift.factor
-    return changed
+def _expected_share(rest_db: float, own: Real, others: Real) -> float:
+    """The expected value of one random term, given the sum `rest_db` of it and the others.
 
-
-def _misjudged_db(network: Network, estimate: Estimate, gains: Complex) -> Real:
-    """The SINR on draws of the paths that the sounding's error bars allow."""
-    paths, variance = paths_of(estimate), estimate.path_variance
-    # Of a path that is barely above the noise, much of the estimate is noise.
-    power = np.mean(np.abs(paths) ** 2, axis=1, keepdims=True)
-    trust = np.clip(1 - variance / np.maximum(power, 1e-100), 0.1, 1)
-    spread = np.sqrt(np.abs(gains) ** 2 @ (trust * variance) / 2)
-    sources = len(network.powers)
-    errors = spread * (_normal(sources, 2) + 1j * _normal(sources, 3))
-    noise = 1 + float(np.abs(network.g * gains) ** 2 @ trust.mean(axis=1))
-    return _db((gains @ (trust * paths) + errors) * np.sqrt(network.powers), noise)
-
-
-def _share(rest_db: float, own: Real, others: Real) -> float:
-    """The expected part of one random term in a known sum, kept to what that term can reach."""
+    With x drawn as `own` and y as `others`, that is E[x] + (sum − E[x + y]) var x / var(x + y),
+    kept within the range of x. Equal variances, zero means and a sum of −1 dB give −0.5 dB.
+    """
     usual_db, spread = float(own.mean()), float(own.var())
     total, surprise_db = spread + float(others.var()), rest_db - usual_db - float(others.mean())
     if surprise_db**2 >= _IMPLAUSIBLE_SIGMAS**2 * total:
@@ -210,32 +266,16 @@ def _share(rest_db: float, own: Real, others: Real) -> float:
     return min(max(usual_db + surprise_db * spread / total, low_db), high_db)
 
 
+def _typical(draws: Real) -> float:
+    """The median size of the draws."""
+    return float(np.partition(np.abs(draws), len(draws) // 2)[len(draws) // 2])
+
+
 def _rms(draws: Real) -> float:
     return math.sqrt(draws @ draws / len(draws))
 
 
 def _range(draws: Real, tail: float) -> tuple[float, float]:
+    """The ends of the draws, without this share of them on each side."""
     ordered, skip = np.sort(draws), int(tail * len(draws))
     return float(ordered[skip]), float(ordered[-1 - skip])
-
-
-def _distortion(fraction: float) -> float:
-    """The power cut off a Gaussian signal, over its own, when this share of samples clips."""
-    # A sample clips on either side of either rail.
-    tail = min(max(fraction, 1e-12), 0.9) / 4
-    unit = NormalDist()
-    level = -unit.inv_cdf(tail)
-    return 2 * ((1 + level**2) * tail - level * unit.pdf(level))
-
-
-def _db(amplitudes: Complex, noise: float) -> Real:
-    """SINR from the sources' amplitudes at the destination, (..., K)."""
-    level: Real = 10 * np.log10(np.maximum(sinr_of(amplitudes, noise), 1e-20))
-    return level
-
-
-@cache
-def _normal(width: int, stream: int) -> Real:
-    """Fixed draws in mirrored pairs, so that a run's account is the same at every reading."""
-    half = np.random.default_rng([width, stream]).standard_normal((_DRAWS // 2, width))
-    return np.concatenate([half, -half])

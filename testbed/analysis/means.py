@@ -1,4 +1,4 @@
-"""Means of dB values, with their intervals."""
+"""Means of dB values, with their confidence intervals and the outages that they lack."""
 
 import math
 from collections.abc import Iterable
@@ -9,13 +9,18 @@ from scipy.special import stdtrit
 
 
 class Mean(Struct, frozen=True, kw_only=True):
+    """The mean of `count` values in dB."""
+
     mean_db: float
     ci95_db: tuple[float, float] | None  # Student's interval for the mean; None for one value
     count: int
+    # Rounds that are not in it because a burst was too weak to measure. A mean SINR that lacks
+    # any is an upper bound, and a mean difference that lacks any may be off in either direction.
+    outages: int = 0
 
 
-def mean_of(values_db: Iterable[float | None]) -> Mean | None:
-    """Missing values are left out, and `count` says how many remained."""
+def mean_of(values_db: Iterable[float | None], outages: int = 0) -> Mean | None:
+    """The mean of the values that are not None, or None if there are none."""
     known = np.array([value for value in values_db if value is not None])
     if not len(known):
         return None
@@ -23,7 +28,7 @@ def mean_of(values_db: Iterable[float | None]) -> Mean | None:
     if len(known) > 1:
         half = float(stdtrit(len(known) - 1, 0.975) * known.std(ddof=1)) / math.sqrt(len(known))
         interval = (mean - half, mean + half)
-    return Mean(mean_db=mean, ci95_db=interval, count=len(known))
+    return Mean(mean_db=mean, ci95_db=interval, count=len(known), outages=outages)
 
 
 def difference(first: float | None, second: float | None) -> float | None:
@@ -32,4 +37,5 @@ def difference(first: float | None, second: float | None) -> float | None:
 
 
 def finite(value: float | None) -> float | None:
+    """None in place of an infinite value or NaN."""
     return value if value is not None and math.isfinite(value) else None

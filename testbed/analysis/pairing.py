@@ -1,4 +1,4 @@
-"""Two runs, round against round. Only rounds on the same channels are ever compared."""
+"""Compares two runs round against round. Only rounds on the same channels are ever paired."""
 
 import hashlib
 from collections import Counter, defaultdict
@@ -11,28 +11,32 @@ from msgspec import Struct
 
 from nodes.errors import InputError
 from testbed.analysis.means import Mean, difference, mean_of
-from testbed.analysis.rows import Row, row_of
+from testbed.analysis.rows import MeasurementRow, row_of
 from testbed.runs.records import Point, Round
 from testbed.runs.store import Run
 
-Basis = Literal["replay", "same-original", "same-run", "same-channels"]
+PairingBasis = Literal["replay", "same-original", "same-run", "same-channels"]
 # These sweep keys show in a round's powers, so a sweep's point can pair with a plain run.
 _POWER_KEYS = ("snr_db", "inr_db", "total_power_dbw")
 
 
-class Pair(Struct, frozen=True, kw_only=True):
+class RowPair(Struct, frozen=True, kw_only=True):
     """One measurement of each run. The differences are the second's less the first's."""
 
     point: Point
     measured_difference_db: float | None
     predicted_difference_db: float | None
     ideal_difference_db: float | None
-    first: Row
-    second: Row
+    first: MeasurementRow
+    second: MeasurementRow
 
 
 class PairedResult(Struct, frozen=True, kw_only=True):
-    """Every mean is over the pairs in which both measurements are valid."""
+    """One algorithm at one sweep point, in both runs.
+
+    Measured means cover the pairs in which both measurements are valid, and count the outages that
+    they lack. The model's differences cover every pair, whether or not it could be measured.
+    """
 
     algorithm: str
     first_algorithm: str
@@ -41,6 +45,8 @@ class PairedResult(Struct, frozen=True, kw_only=True):
     valid: int
     first_failed: int
     second_failed: int
+    first_outages: int  # the failed measurements that were too weak
+    second_outages: int
     first_measured: Mean | None
     second_measured: Mean | None
     measured_difference: Mean | None
@@ -49,7 +55,10 @@ class PairedResult(Struct, frozen=True, kw_only=True):
 
 
 class PairedSummary(Struct, frozen=True, kw_only=True):
-    basis: Basis
+    """Why two runs could be paired, how many rounds were, and the mean differences."""
+
+    simulated: bool  # true if either run was
+    basis: PairingBasis
     paired_rounds: int
     unlike_rounds: int  # paired, but with other relays to choose from
     first_unpaired_rounds: int
@@ -59,12 +68,19 @@ class PairedSummary(Struct, frozen=True, kw_only=True):
 
 @dataclass(frozen=True)
 class _Side:
-    rows: dict[Hashable, dict[str, Row]]  # by what makes two rounds the same, then by algorithm
+    """One run's rows, and digests of the true channels that it met."""
+
+    rows: dict[
+        Hashable, dict[str, MeasurementRow]
+    ]  # by what makes two rounds the same, then by algorithm
     channels: set[bytes]
 
 
-def pair_runs(first: Run, second: Run) -> tuple[list[Pair], PairedSummary]:
-    """An algorithm that only the second run has is set against the first run's first."""
+def pair_runs(first: Run, second: Run) -> tuple[list[RowPair], PairedSummary]:
+    """Pair the measurements of two runs, or raise InputError if they share no channels.
+
+    Algorithms pair by name. One that only the second run has is set against the first run's first.
+    """
     basis = _basis(first, second)
     ours, theirs = _side(first, basis), _side(second, basis)
     shared = [key for key in theirs.rows if key in ours.rows]
@@ -80,6 +96,7 @@ def pair_runs(first: Run, second: Run) -> tuple[list[Pair], PairedSummary]:
                 pairs.append(pair := _pair(other, row))
                 groups[tuple(pair.point.items()), name, other.algorithm].append(pair)
     return pairs, PairedSummary(
+        simulated=first.simulated or second.simulated,
         basis=basis,
         paired_rounds=len(shared),
         unlike_rounds=len({pair.second.round for pair in pairs if _is_unlike(pair)}),
@@ -89,7 +106,7 @@ def pair_runs(first: Run, second: Run) -> tuple[list[Pair], PairedSummary]:
     )
 
 
-def _basis(first: Run, second: Run) -> Basis:
+def _basis(first: Run, second: Run) -> PairingBasis:
     if first.run_id == second.run_id:
         return "same-run"
     if first.run_id == second.replay_of or second.run_id == first.replay_of:
@@ -107,7 +124,7 @@ def _basis(first: Run, second: Run) -> Basis:
     return "same-channels"
 
 
-def _side(run: Run, basis: Basis) -> _Side:
+def _side(run: Run, basis: PairingBasis) -> _Side:
     side = _Side({}, set())
     seen: Counter[Hashable] = Counter()
     for record in run.rounds():
@@ -130,6 +147,7 @@ def _side(run: Run, basis: Basis) -> _Side:
 
 
 def _setting(record: Round) -> Hashable:
+    """What must match besides the channels: the powers, and the rest of the sweep point."""
     rest = frozenset(item for item in record.point.items() if item[0] not in _POWER_KEYS)
     return _digest(record.powers, np.array(record.budget)), rest
 
@@ -140,7 +158,8 @@ def _digest(*arrays: np.ndarray) -> bytes:
     return hashlib.sha256(b"".join(parts)).digest()
 
 
-def _why_not(first: Run, second: Run, basis: Basis, ours: _Side, theirs: _Side) -> str:
+def _why_not(first: Run, second: Run, basis: PairingBasis, ours: _Side, theirs: _Side) -> str:
+    """The reason why two runs have no round to pair, and what to do about it."""
     for run in (first, second):
         if not run.rounds_done:
             return f"{run.folder} has no rounds yet."
@@ -169,8 +188,8 @@ def _refusal(first: Run, second: Run, why: str) -> InputError:
     return InputError(f"{first.folder} and {second.folder} cannot be paired: {why}")
 
 
-def _pair(first: Row, second: Row) -> Pair:
-    return Pair(
+def _pair(first: MeasurementRow, second: MeasurementRow) -> RowPair:
+    return RowPair(
         point=second.point | first.point,
         measured_difference_db=difference(second.measured_sinr_db, first.measured_sinr_db),
         predicted_difference_db=difference(second.predicted_sinr_db, first.predicted_sinr_db),
@@ -180,13 +199,15 @@ def _pair(first: Row, second: Row) -> Pair:
     )
 
 
-def _is_unlike(pair: Pair) -> bool:
+def _is_unlike(pair: RowPair) -> bool:
+    """Whether one of two valid measurements had a relay that the other lacked."""
     valid = pair.measured_difference_db is not None
     return valid and pair.first.available != pair.second.available
 
 
-def _result(pairs: Sequence[Pair]) -> PairedResult:
+def _result(pairs: Sequence[RowPair]) -> PairedResult:
     valid = [pair for pair in pairs if pair.measured_difference_db is not None]
+    outages = sum(pair.first.outage or pair.second.outage for pair in pairs)
     return PairedResult(
         algorithm=pairs[0].second.algorithm,
         first_algorithm=pairs[0].first.algorithm,
@@ -195,9 +216,11 @@ def _result(pairs: Sequence[Pair]) -> PairedResult:
         valid=len(valid),
         first_failed=sum(pair.first.measured_sinr_db is None for pair in pairs),
         second_failed=sum(pair.second.measured_sinr_db is None for pair in pairs),
-        first_measured=mean_of(pair.first.measured_sinr_db for pair in valid),
-        second_measured=mean_of(pair.second.measured_sinr_db for pair in valid),
-        measured_difference=mean_of(pair.measured_difference_db for pair in valid),
-        predicted_difference=mean_of(pair.predicted_difference_db for pair in valid),
-        ideal_difference=mean_of(pair.ideal_difference_db for pair in valid),
+        first_outages=sum(pair.first.outage for pair in pairs),
+        second_outages=sum(pair.second.outage for pair in pairs),
+        first_measured=mean_of((pair.first.measured_sinr_db for pair in valid), outages),
+        second_measured=mean_of((pair.second.measured_sinr_db for pair in valid), outages),
+        measured_difference=mean_of((pair.measured_difference_db for pair in valid), outages),
+        predicted_difference=mean_of(pair.predicted_difference_db for pair in pairs),
+        ideal_difference=mean_of(pair.ideal_difference_db for pair in pairs),
     )

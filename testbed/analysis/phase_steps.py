@@ -1,6 +1,8 @@
-"""Telling a relay that drifted from the random wander of all of them.
+"""Finds the relays whose phase or gain stepped between two soundings.
 
-Angles are in radians until they are reported. docs/results.md gives the method and its limits.
+Phase noise ("wander" in the output) moves every relay's phase a little from burst to burst. Its
+spread is learnt from the whole run, and a step ("drift" in the output) is a change that stands
+clear of it. Angles are in radians. docs/results.md gives the method and its limits.
 """
 
 import math
@@ -13,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaincinv, stdtrit
 
-from testbed.analysis.channel_change import Change
+from testbed.analysis.channel_change import PathChange
 from testbed.runs.records import Real
 
 # The chance that one test names one sound relay in one round.
@@ -21,10 +23,10 @@ _FALSE_ALARM = 1e-4
 # Smaller changes cost nothing that could be measured, however clear they are.
 _LEAST_TURN = math.radians(5)
 _LEAST_SCALING = 0.06
-# A run that can neither show wander nor rule out this much of it has not measured it.
+# A run that can neither show phase noise nor rule out this much of it has not measured it.
 _HIDDEN_TURN = math.radians(10)
 # For a relay that the whole run shows to be off, one round's change need only be this many sigmas.
-_HABIT_SIGMAS = 2.0
+_RECURRING_SIGMAS = 2.0
 # Two suspects whose squared scores are this close are within 20 to 1 in likelihood.
 _TIE = 6.0
 
@@ -39,22 +41,23 @@ class Scatter:
 
     @property
     def limit(self) -> float:
-        """In sigmas. It grows when the run is too short to pin the variance down."""
+        """How many standard deviations make a step. It is Student's, so a short run needs more."""
         return float(stdtrit(max(self.freedom, 1), 1 - _FALSE_ALARM / 2))
 
     def variance_quantile(self, chance: float) -> float:
+        """The value that the true variance stays under with this probability (chi-squared)."""
         freedom = max(self.freedom, 1)
         ratio = freedom / float(2 * gammaincinv(freedom / 2, 1 - chance))
         return max((self.variance + self.noise) * ratio - self.noise, 0.0)
 
 
 @dataclass(frozen=True)
-class Wander:
-    """What is normal for a run."""
+class NormalScatter:
+    """The changes between two soundings that are normal for a run, in phase and in size."""
 
     phase: Scatter | None  # None when no two relays could be compared
     size: Scatter | None
-    habits: dict[int, float]  # relays that turn the same way in most rounds, and how far
+    recurring: dict[int, float]  # relays that turn the same way in most rounds, and how far
 
     @property
     def measured(self) -> Scatter | None:
@@ -65,39 +68,41 @@ class Wander:
 
 
 @dataclass(frozen=True)
-class Drift:
+class RelayStep:
+    """A step in one relay's phase, gain or both."""
+
     relay: int
     factor: complex  # on its paths
     # The soundings fit as well if these relays turned the other way instead.
     or_relays: tuple[int, ...] = ()
 
 
-def learn_wander(changes: Sequence[Change]) -> Wander:
-    """From one change for each round."""
-    habits = _habits(changes)
+def learn_scatter(changes: Sequence[PathChange]) -> NormalScatter:
+    """Estimate the normal scatter from the changes across all of a run's bursts."""
+    recurring = _recurring_steps(changes)
     turns, sizes = [], []
     for change in changes:
-        usual = np.array([habits.get(relay, 0.0) for relay in change.relays])
+        usual = np.array([recurring.get(relay, 0.0) for relay in change.relays])
         if len(change.relays) > 1:
             turns.append(_contrasts(_centred(np.angle(change.factor) - usual), change))
         if len(change.relays) > 0:
             scaling, variance = _scalings(change)
             sizes.append(np.stack([scaling, variance])[:, scaling != 0])
-    return Wander(_robust_scatter(turns), _robust_scatter(sizes), habits)
+    return NormalScatter(_robust_scatter(turns), _robust_scatter(sizes), recurring)
 
 
-def find_drifts(change: Change, wander: Wander) -> tuple[Drift, ...]:
-    """The relays whose change stands clear of both wander and noise."""
+def find_steps(change: PathChange, normal: NormalScatter) -> tuple[RelayStep, ...]:
+    """The relays whose change stands clear of both the normal scatter and the soundings' noise."""
     if not len(change.relays):
         return ()
-    turns, rivals = _turned(change, wander)
+    turns, rivals = _turned(change, normal)
     scaling, variance = _scalings(change)
     scaled = np.zeros(len(scaling), dtype=bool)
-    if wander.size is not None:
-        limit = wander.size.limit * np.sqrt(variance + wander.size.variance)
+    if normal.size is not None:
+        limit = normal.size.limit * np.sqrt(variance + normal.size.variance)
         scaled = np.abs(scaling) > np.maximum(limit, _LEAST_SCALING)
     return tuple(
-        Drift(
+        RelayStep(
             int(relay),
             complex((1 + scaled[n] * scaling[n]) * np.exp(1j * turns.get(n, 0.0))),
             tuple(int(change.relays[other]) for other in rivals.get(n, ())),
@@ -107,31 +112,36 @@ def find_drifts(change: Change, wander: Wander) -> tuple[Drift, ...]:
     )
 
 
-def _turned(change: Change, wander: Wander) -> tuple[dict[int, float], dict[int, list[int]]]:
-    """Leave out the relay that disagrees most with the others, until the rest agree."""
-    if wander.phase is None or len(change.relays) < 2:
+def _turned(
+    change: PathChange, normal: NormalScatter
+) -> tuple[dict[int, float], dict[int, list[int]]]:
+    """The phase step of each relay that has one, and the relays that could have stepped instead.
+
+    The relay that disagrees most with the others is left out, until the rest agree.
+    """
+    if normal.phase is None or len(change.relays) < 2:
         return {}, {}
     phases = _centred(np.angle(change.factor))
-    variance = change.phase_variance + wander.phase.variance
-    habit = np.array([wander.habits.get(relay, 0.0) for relay in change.relays])
-    limit = wander.phase.limit
+    variance = change.phase_variance + normal.phase.variance
+    usual = np.array([normal.recurring.get(relay, 0.0) for relay in change.relays])
+    limit = normal.phase.limit
     steady = np.ones(len(phases), dtype=bool)
     rivals: dict[int, list[int]] = {}
     while steady.sum() > 1:
         turn, sigma = _against_others(phases, variance, steady)
         score = np.abs(turn) / sigma
-        habitual = (np.abs(_wrap(turn - habit)) < np.abs(turn)) & (
-            np.abs(habit) > _HABIT_SIGMAS * sigma
+        recurs = (np.abs(_wrap(turn - usual)) < np.abs(turn)) & (
+            np.abs(usual) > _RECURRING_SIGMAS * sigma
         )
-        clear = score > np.where(habitual, _HABIT_SIGMAS, limit)
+        clear = score > np.where(recurs, _RECURRING_SIGMAS, limit)
         clear &= steady & (np.abs(turn) > _LEAST_TURN)
         if not clear.any():
             break
         worst = int(np.argmax(np.where(clear, score, 0)))
         steady[worst] = False
         tied = steady & (turn * turn[worst] < 0) & (score**2 > score[worst] ** 2 - _TIE)
-        # Other rounds settle a tie in favour of a habit, but two relays alone never can.
-        settled = habitual[worst] and len(phases) > 2
+        # Other rounds settle a tie in favour of a step that recurs, but two relays alone never can.
+        settled = recurs[worst] and len(phases) > 2
         rivals[worst] = [] if settled else np.flatnonzero(tied).tolist()
     if 2 * steady.sum() <= len(phases):
         rivals = {n: np.flatnonzero(steady).tolist() for n in rivals}
@@ -150,27 +160,30 @@ def _against_others(phases: Real, variance: Real, among: NDArray[np.bool_]) -> t
     return _wrap(phases - reference), np.sqrt(variance + 1 / others)
 
 
-def _habits(changes: Sequence[Change]) -> dict[int, float]:
-    """A step in every round would pass for wander, so such steps are looked for first."""
-    habitual: list[int] = []
-    turns = _turns(changes, habitual)
+def _recurring_steps(changes: Sequence[PathChange]) -> dict[int, float]:
+    """The relays that step the same way in most rounds, and how far.
+
+    Such steps would pass for phase noise, so they are found before its spread is estimated.
+    """
+    recurs: list[int] = []
+    turns = _turns(changes, recurs)
     for _ in range(len(turns) // 2):
-        usual = {relay: abs(_centre(own)) for relay, own in turns.items() if relay not in habitual}
+        usual = {relay: abs(_centre(own)) for relay, own in turns.items() if relay not in recurs}
         # Only the largest is tried: a step shifts the others a little, and just as steadily.
         worst = max(usual, key=lambda relay: usual[relay], default=None)
         if worst is None or usual[worst] < _LEAST_TURN or not _is_steady(turns[worst]):
             break
-        habitual.append(worst)
-        turns |= _turns(changes, habitual)
-    return {relay: _centre(turns[relay]) for relay in habitual}
+        recurs.append(worst)
+        turns |= _turns(changes, recurs)
+    return {relay: _centre(turns[relay]) for relay in recurs}
 
 
-def _turns(changes: Sequence[Change], habitual: Sequence[int]) -> dict[int, Real]:
-    """Each relay's turn in every round, against the median of the others that are not habitual."""
+def _turns(changes: Sequence[PathChange], recurs: Sequence[int]) -> dict[int, Real]:
+    """Each relay's turn in every round, against the median of those whose steps do not recur."""
     turns = defaultdict(list)
     for change in changes:
         relays = change.relays.tolist()
-        among = [n for n, relay in enumerate(relays) if relay not in habitual]
+        among = [n for n, relay in enumerate(relays) if relay not in recurs]
         if not among:
             continue
         angles = np.angle(change.factor)
@@ -191,7 +204,7 @@ def _is_steady(turns: Real) -> bool:
     return bool(abs(centre + about.mean()) > error * stdtrit(len(turns) - 1, 1 - 5 * _FALSE_ALARM))
 
 
-def _contrasts(phases: Real, change: Change) -> Real:
+def _contrasts(phases: Real, change: PathChange) -> Real:
     """N - 1 orthogonal differences between N phases (Helmert's), and the noise in each.
 
     The relays enter from the centre outwards, so one that drifted spoils only the last.
@@ -206,7 +219,11 @@ def _contrasts(phases: Real, change: Change) -> Real:
 
 
 def _robust_scatter(parts: Sequence[Real]) -> Scatter | None:
-    """Start from the smallest residuals, and admit more for as long as they fit those admitted."""
+    """Estimate a variance from residuals among which some are steps.
+
+    Each part is (2, n): residuals, and the noise variance of each. The estimate starts from the
+    smallest residuals, and admits more for as long as they fit those admitted.
+    """
     values, noise = np.concatenate([np.zeros((2, 0)), *parts], axis=1)
     if not len(values):
         return None
@@ -230,7 +247,7 @@ def _robust_scatter(parts: Sequence[Real]) -> Scatter | None:
     return scatter
 
 
-def _scalings(change: Change) -> tuple[Real, Real]:
+def _scalings(change: PathChange) -> tuple[Real, Real]:
     """Each relay's relative change in size, apart from what most share, and its variance."""
     size, variance = np.abs(change.factor), change.variance / 2
     # "No change" has a vote too, which decides between two relays.

@@ -21,10 +21,11 @@ from testbed.report.export import FORMATS, export_run
     required=True,
     help="The file to write. It must not exist yet.",
 )
-def command(run: Path, file_format: str | None, out: Path) -> None:
+@click.option("--steps", is_flag=True, help="In CSV, write a line for each of loop.steps.")
+def command(run: Path, file_format: str | None, out: Path, steps: bool) -> None:
     """Write the rows of `compare` as CSV, or a run's arrays as .mat or .npz.
 
     The arrays include the estimated channels, so `solve` and sim.channels can read the file.
     """
-    export_run(run, out, file_format)
+    export_run(run, out, file_format, steps=steps)
     click.echo(out)

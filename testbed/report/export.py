@@ -1,6 +1,7 @@
-"""A run as one CSV, .mat or .npz file. An existing file is never touched."""
+"""Writes a run as one CSV, .mat or .npz file. An existing file is never touched."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.io import savemat
 
 from nodes.errors import InputError, RunError
-from testbed.analysis.rows import as_table
+from testbed.analysis.rows import as_step_table, as_table
 from testbed.analysis.summary import analyse
 from testbed.files.tables import write_csv
 from testbed.runs.arrays import RunArrays, load_run
@@ -22,9 +23,17 @@ FORMATS = ("csv", "mat", "npz")
 
 
 def export_run(
-    folder: str | os.PathLike[str], out: str | os.PathLike[str], file_format: str | None = None
+    folder: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    file_format: str | None = None,
+    *,
+    steps: bool = False,
 ) -> None:
-    """Without `file_format`, the ending of `out` decides."""
+    """Write the rows as CSV, or the arrays of `load_run` as .mat or .npz.
+
+    Without `file_format`, the ending of `out` decides. With `steps`, a CSV file has a line for each
+    of `loop.steps`. The arrays always hold every step.
+    """
     path = Path(out)
     file_format = _format_for(path, file_format)
     run = open_run(folder)
@@ -33,8 +42,7 @@ def export_run(
     with _new_file(path):
         if file_format == "csv":
             rows, _ = analyse(run)
-            point_keys = list(dict.fromkeys(key for row in rows for key in row.point))
-            write_csv(path, *as_table(rows, point_keys))
+            write_csv(path, *(as_step_table if steps else as_table)(rows, run.simulated))
             return
         variables = _variables(load_run(run.folder))
         if file_format == "mat":
@@ -77,8 +85,12 @@ def _new_file(path: Path) -> Iterator[None]:
 
 
 def _variables(run: RunArrays) -> dict[str, Any]:
+    """The arrays under the names that they have in a file."""
     named = {field.name: getattr(run, field.name) for field in fields(run)}
-    named |= {f"point_{key}": values for key, values in named.pop("point").items()}
+    for key, values in named.pop("point").items():
+        # MATLAB's names have only letters, digits and underscores, and at most 63 of them.
+        name = re.sub(r"[^A-Za-z0-9]", "_", f"point_{key}")[:60]
+        named[name if name not in named else f"{name}_{len(named)}"] = values
     # Loaded into a MATLAB workspace, these would hide the built-in functions of the same name.
     named["round_index"], named["total_power"] = named.pop("round"), named.pop("power")
     return {name: np.asarray(value) for name, value in named.items()}

@@ -1,4 +1,4 @@
-"""What `compare --json` prints. A number that is not finite becomes null."""
+"""Builds what `compare --json` prints. A number that is not finite becomes null."""
 
 import msgspec
 
@@ -12,6 +12,7 @@ _WORST_FIRST: tuple[Status, ...] = ("failed", "interrupted", "running", "complet
 
 
 def run_document(run: Run) -> bytes:
+    """One run's status, rows, summary and events."""
     rows, summary = analyse(run)
     return msgspec.json.encode(
         {
@@ -25,7 +26,10 @@ def run_document(run: Run) -> bytes:
 
 
 def paired_document(first: Run, second: Run) -> bytes:
-    """Each row has the first run's values under the usual keys, so one script reads both forms."""
+    """Two runs' paired rows and summary.
+
+    Each row has the first run's values under the usual keys, so one script reads both forms.
+    """
     pairs, summary = pair_runs(first, second)
     rows = []
     for pair in pairs:

@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from testbed.analysis.gap_breakdown import Accountant, _distortion
+from testbed.analysis.burst_model import clipping_distortion
+from testbed.analysis.gap_breakdown import GapAnalyser
 from testbed.runs.records import Failure
 from tests.testbed.runs.modelled import gaussian, modelled_round, scenario_for, strongest, turn
 
 
 def accounts_of(rounds):
-    accountant = Accountant(scenario_for(rounds), rounds)
-    return [[account for account, _ in accountant.accounts(record)] for record in rounds]
+    accountant = GapAnalyser(scenario_for(rounds), rounds)
+    return [[each.breakdown for each in accountant.analyse(record)] for record in rounds]
 
 
 def modelled(count, **how):
@@ -173,7 +174,7 @@ def test_slight_clipping_costs_what_a_clipped_gaussian_signal_loses():
     cut = np.clip(samples, -2.2, 2.2)
     fraction = np.mean((cut != samples).any(axis=1))
     lost = np.sum((cut - samples) ** 2) / np.sum(samples**2)
-    assert _distortion(fraction) == pytest.approx(lost, rel=0.05)
+    assert clipping_distortion(fraction) == pytest.approx(lost, rel=0.05)
 
     record = modelled_round(0)
     best = replace(record.measurements[2], clipped={"destination": fraction})

@@ -38,16 +38,15 @@ def test_means_are_of_db_values_with_students_interval(tmp_path):
     assert result.median_abs_measured_minus_ideal_db == np.median(abs(measured - ideal))
 
 
-def test_when_the_weakest_fail_the_model_leaves_them_out_too_and_the_bias_is_shown(
-    tmp_path, capsys
-):
+def test_when_the_weakest_fail_the_ideal_mean_keeps_them_and_the_bias_is_shown(tmp_path, capsys):
     ideal = np.array([modelled_round(index).measurements[0].ideal_sinr_db for index in range(20)])
     weak = ideal < np.median(ideal)
     rounds = [modelled_round(i, fail={"consensus": WEAK} if weak[i] else None) for i in range(20)]
     run = stored(tmp_path / "run", rounds)
     first, second, _ = summarise(run).results
     assert (first.valid, first.failed, first.biased_up, second.biased_up) == (10, 10, True, False)
-    assert first.ideal.mean_db == pytest.approx(ideal[~weak].mean())
+    assert first.ideal.mean_db == pytest.approx(ideal.mean())
+    assert first.outages == first.measured.outages == first.measured_minus_ideal.outages == 10
     assert first.predicted_with_failed.mean_db == pytest.approx(ideal.mean(), abs=0.05)
     print_summary(run)
     text = capsys.readouterr().out

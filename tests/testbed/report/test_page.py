@@ -21,7 +21,7 @@ from tests.testbed.runs.modelled import modelled_round, stored
 MARKUP = '<img src="missing.png" onerror="document.title=1"><script>x()</script> {{ 7 * 7 }}'
 ALGORITHM = r"_my$\frac$ <b>実験.py:gains"
 FIGURES = ["sinr", "measured-predicted", "time", "distribution", "account", "relays"]
-FIGURES += ["constellation", "ber"]
+FIGURES += ["ber", "health", "constellation"]
 # Chromium takes commands on descriptor 3 and answers on 4, so the test opens no port.
 WITH_PIPES = "import os, sys; os.dup2(0, 3); os.dup2(1, 4); os.execv(sys.argv[1], sys.argv[1:])"
 
@@ -160,7 +160,7 @@ def test_a_run_in_which_everything_failed_counts_the_failures(tmp_path):
     text = write_report(stored(tmp_path / "run", rounds, status="interrupted").folder).read_text()
     assert "Interrupted: 2 rounds, 0 valid and 6 failed" in text
     assert "No pilot was heard." in text
-    assert re.findall(r'<figure id="(.*?)"', text) == ["time"]
+    assert re.findall(r'<figure id="(.*?)"', text) == ["time", "health"]
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,0 +1,264 @@
+"""Names the faults that a run's samples show, each with its node, its evidence and a remedy.
+
+A cause is named when its own signature is there and it matters: it costs about 0.5 dB or more, or
+the receiver had to leave samples out or repeat bursts because of it. docs/diagnoses.md lists the
+signatures and limits.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from testbed.analysis.causes import Diagnosis, FaultCause, advice_for
+from testbed.analysis.gap_breakdown import LEAST_GAP_DB, GapAnalyser
+from testbed.analysis.motion import PathDynamics
+from testbed.analysis.symptoms import Symptoms, TypicalCost
+from testbed.runs.records import Real, Round
+from testbed.scenario.schema import Scenario
+
+# Prediction hides most of what motion would cost, so motion is named from a little less.
+_LEAST_MOTION_DB = 0.3
+# Incidents count when there are at least two, in at least this share of the occasions.
+_LEAST_INCIDENT_SHARE = 0.02
+# Tones with this much power over the noise floor would cost 0.5 dB if they were left in.
+_LEAST_TONES = 0.12
+# For each distortion, its name and two levels in the calibration pilots, in dB under the pilot.
+# From the first it spoils soundings enough to explain a gap. From the second it also costs SINR
+# that the prediction cannot show, because the soundings suffer as the data does.
+_DISTORTIONS: dict[FaultCause, tuple[str, float, float]] = {
+    "iq-image": ("IQ images", -22, -15),
+    "multipath": ("Echoes", -27, -18),
+    "compression": ("Third-order products", -33, -27),
+    "settling": ("Gain errors at the start of a burst", -30, -24),
+}
+
+
+def diagnose(scenario: Scenario, rounds: Sequence[Round]) -> tuple[Diagnosis, ...]:
+    """Diagnose rounds that are in memory and share their settings. A clean lab gives ().
+
+    Three rounds of `max-sinr` show most faults, since its nulls are the first to suffer.
+    """
+    analyser, symptoms = GapAnalyser(scenario, rounds), Symptoms()
+    for record in rounds:
+        symptoms.add(record, analyser.analyse(record))
+    return worst_first(name_causes(symptoms, analyser))
+
+
+def name_causes(symptoms: Symptoms, analyser: GapAnalyser) -> list[Diagnosis]:
+    """At most one diagnosis for each cause."""
+    relays = analyser.scenario.names("relay")
+    found = [
+        _motion(symptoms, analyser.dynamics, relays),
+        _oscillator(symptoms, analyser.dynamics, relays),
+        *(_distortion(symptoms, cause) for cause in _DISTORTIONS),
+        _clipping(symptoms),
+        _idle_carrier(symptoms),
+        _outside(symptoms, analyser.dynamics),
+        _slow_host(symptoms),
+        _estimation(symptoms),
+    ]
+    return list(worst_first(each for each in found if each))
+
+
+def worst_first(diagnoses: Iterable[Diagnosis]) -> tuple[Diagnosis, ...]:
+    """The costliest diagnosis of each cause, in order of cost. Those without a cost come last."""
+    kept: dict[FaultCause, Diagnosis] = {}
+    for diagnosis in sorted(diagnoses, key=lambda each: -(each.cost_db or 0.0)):
+        kept.setdefault(diagnosis.cause, diagnosis)
+    return tuple(kept.values())
+
+
+def _motion(symptoms: Symptoms, dynamics: PathDynamics, relays: Sequence[str]) -> Diagnosis | None:
+    cost = symptoms.cost("motion")
+    if cost is None or cost.cost_db < _LEAST_MOTION_DB:
+        return None
+    node = _standing_out(dynamics.motion, relays)
+    change = math.sqrt(dynamics.motion.max() if node else dynamics.motion.mean())
+    interval = f"in {dynamics.interval_s * 1e3:.0f} ms" if dynamics.interval_s else "in a round"
+    evidence = (
+        f"The paths{f' through {node}' if node else ''} {'fade' if dynamics.fading else 'turn'}: "
+        f"they change by {min(change, 2**0.5):.0%} rms {interval}, which no oscillator's phase "
+        f"noise explains. Without prediction, that costs {cost.algorithm} about "
+        f"{cost.cost_db:.1f} dB. Its gap to the predicted SINR was typically {cost.gap_db:.1f} dB."
+    )
+    return _named("motion", node, evidence, cost)
+
+
+def _oscillator(
+    symptoms: Symptoms, dynamics: PathDynamics, relays: Sequence[str]
+) -> Diagnosis | None:
+    cost = symptoms.cost("oscillator")
+    if cost is None or min(cost.cost_db, cost.gap_db) < LEAST_GAP_DB:
+        return None
+    node, seen = None, []
+    if symptoms.stepped:
+        name, count = symptoms.stepped.most_common(1)[0]
+        if 3 * count > 2 * symptoms.stepped.total() and 10 * count >= symptoms.measurements:
+            node = name if name in relays else None
+            seen.append(f"The path through {name} stepped at {_count(count, 'burst')}.")
+    if dynamics.jitter is not None and not seen:
+        node = _standing_out(dynamics.jitter, relays)
+        degrees = math.degrees(math.sqrt(dynamics.jitter.max() if node else dynamics.jitter.mean()))
+        if degrees >= 1:
+            seen.append(
+                f"The phase of {node or 'each relay'} is new in each burst, by {degrees:.1f}° rms."
+            )
+    if (links := symptoms.on_links("oscillator")).power:
+        node = node or links.node
+        degrees = math.degrees(math.sqrt(links.power))
+        seen.append(f"The phase moves by up to {degrees:.1f}° rms within a calibration pilot.")
+    seen = seen or ["The phase keeps moving within the data bursts."]
+    return _named("oscillator", node, f"{' '.join(seen)} {_costs(cost)}", cost)
+
+
+def _distortion(symptoms: Symptoms, cause: FaultCause) -> Diagnosis | None:
+    """A distortion that costs the data, or that is strong enough to spoil the soundings."""
+    what, with_gap_db, alone_db = _DISTORTIONS[cause]
+    cost, gap, links = symptoms.cost(cause), symptoms.cost("gap"), symptoms.on_links(cause)
+    level_db = _db(links.power)
+    evidence = []
+    if links.power:
+        evidence.append(f"{what} reach {level_db:.0f} dBc in the calibration pilots.")
+    if cost is not None and cost.cost_db >= LEAST_GAP_DB:
+        evidence.append(
+            f"{'They' if evidence else what} cost {cost.algorithm} about {cost.cost_db:.1f} dB in "
+            "the data bursts."
+        )
+        return _named(cause, links.node, " ".join(evidence), cost)
+    if level_db >= (with_gap_db if gap and gap.cost_db >= LEAST_GAP_DB else alone_db):
+        evidence.append("That distorts the soundings, on which the gains are solved.")
+        return _named(cause, links.node, " ".join(evidence))
+    return None
+
+
+def _clipping(symptoms: Symptoms) -> Diagnosis | None:
+    nodes = Counter(fault.node for fault in symptoms.faults if fault.kind == "clipped")
+    if not _frequent(nodes.total(), symptoms.measurements):
+        return None
+    evidence = f"{_count(nodes.total(), 'burst')} reached full scale{_mostly_at(nodes)}."
+    return _named("compression", _chief(nodes), evidence)
+
+
+def _idle_carrier(symptoms: Symptoms) -> Diagnosis | None:
+    powers = {name: _steady(own, symptoms.rounds) for name, own in symptoms.tones.items() if name}
+    if (total := sum(powers.values())) < _LEAST_TONES:
+        return None
+    name = max(powers, key=lambda name: powers[name])
+    others = sum(power >= _LEAST_TONES / 2 for sender, power in powers.items() if sender != name)
+    also = f", and {_count(others, 'other radio')} leaked too" if others else ""
+    evidence = (
+        f"While no radio was sending, the carrier of {name} stood at {_db(powers[name]):+.0f} dB "
+        f"over a listener's noise{also}. The receivers leave such tones out, but they use up the "
+        "converters' and relays' range."
+    )
+    return _named("idle-carrier", name if powers[name] > 0.75 * total else None, evidence)
+
+
+def _outside(symptoms: Symptoms, dynamics: PathDynamics) -> Diagnosis | None:
+    """Bursts or a tone from a transmitter that is not ours, or noise that rose unannounced."""
+    spoilt = Counter(fault.node for fault in symptoms.faults if fault.kind == "interference")
+    hits, evidence = symptoms.hits + spoilt, []
+    if _frequent(hits.total(), symptoms.windows // 2):
+        evidence.append(
+            f"Bursts that no radio here sent hit {_count(hits.total(), 'window')} of samples, "
+            "which were cut or taken again."
+        )
+    if (tone := _steady(symptoms.tones.get(None, []), symptoms.rounds)) >= _LEAST_TONES:
+        evidence.append(
+            f"A steady tone, {_db(tone):+.0f} dB over the noise, lies at no radio's carrier. It is "
+            "someone else's, unless a radio here is tuned with an offset."
+        )
+    cost = symptoms.cost("outside-interference")
+    # Fading changes the noise that the relays forward.
+    if cost is None or cost.cost_db < LEAST_GAP_DB or dynamics.fading:
+        cost = None
+    else:
+        evidence.append(f"The data held more noise than the silence before it. {_costs(cost)}")
+    # Only a hit in a silence says where it was heard.
+    heard = Counter({name: count for name, count in symptoms.hits.items() if name})
+    node = _chief(heard) if heard.total() >= 4 else None
+    return _named("outside-interference", node, " ".join(evidence), cost) if evidence else None
+
+
+def _slow_host(symptoms: Symptoms) -> Diagnosis | None:
+    """Bursts that were late, and samples or bursts lost between a host and its radio."""
+    faults = [
+        fault
+        for fault in symptoms.faults
+        if fault.kind in ("late", "samples-lost") or (fault.kind == "missing" and fault.node)
+    ]
+    if not _frequent(len(faults), symptoms.measurements * 2):
+        return None
+    nodes, kinds = Counter(f.node for f in faults), Counter(f.kind for f in faults)
+    words = {"late": "were late", "samples-lost": "lost samples", "missing": "never arrived"}
+    what = ", ".join(f"{count} {words[kind]}" for kind, count in kinds.most_common())
+    evidence = f"Bursts failed or had to be repeated{_mostly_at(nodes)}: {what}."
+    return _named("slow-host", _chief(nodes), evidence)
+
+
+def _estimation(symptoms: Symptoms) -> Diagnosis | None:
+    cost = symptoms.cost("estimation")
+    if cost is None or cost.cost_db < LEAST_GAP_DB:
+        return None
+    evidence = (
+        "The soundings are noisy. By their own error bars, the true paths move the SINR of "
+        f"{cost.algorithm} by about {cost.cost_db:.1f} dB from the predicted one."
+    )
+    return _named("estimation", None, evidence, cost)
+
+
+def _named(
+    cause: FaultCause, node: str | None, evidence: str, cost: TypicalCost | None = None
+) -> Diagnosis:
+    return Diagnosis(
+        cause=cause,
+        node=node,
+        evidence=evidence,
+        advice=advice_for(cause, node),
+        cost_db=cost.cost_db if cost else None,
+        point=cost.point if cost else {},
+    )
+
+
+def _standing_out(variance: Real, relays: Sequence[str]) -> str | None:
+    """The relay that changes far more than any other. Two relays show only their difference."""
+    seen = np.sort(variance[variance > 0])
+    if len(relays) < 3 or not len(seen) or (len(seen) > 1 and seen[-1] < 2.5 * seen[-2]):
+        return None
+    return relays[int(np.argmax(variance))]
+
+
+def _chief(nodes: Counter[str | None] | Counter[str]) -> str | None:
+    """The node that has at least two thirds of the incidents."""
+    ((name, count),) = nodes.most_common(1)
+    return name if 3 * count >= 2 * nodes.total() else None
+
+
+def _mostly_at(nodes: Counter[str | None]) -> str:
+    name = _chief(nodes)
+    return (
+        f"{',' if len(nodes) > 1 else ''} {'mostly ' * (len(nodes) > 1)}at {name}" if name else ""
+    )
+
+
+def _frequent(incidents: int, occasions: int) -> bool:
+    return incidents >= max(2, _LEAST_INCIDENT_SHARE * occasions)
+
+
+def _steady(powers: list[float], rounds: int) -> float:
+    """The median power of a tone, counting the rounds that lacked it."""
+    return float(np.median(powers + [0.0] * (rounds - len(powers)))) if rounds else 0.0
+
+
+def _costs(cost: TypicalCost) -> str:
+    return f"That costs {cost.algorithm} about {cost.cost_db:.1f} dB."
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def _db(power: float) -> float:
+    return 10 * math.log10(max(power, 1e-20))
