@@ -18,6 +18,10 @@ _MAX_WEIGHT = 1e5
 # Holds a radio that nobody heard where it was thought to be, and moves no other.
 _PRIOR_WEIGHT = 1e-4
 _MAX_RATE = 4e-4
+# The mean square of the pilots' frequencies, in (radians per sample)².
+_MEAN_SQUARE_BAND = 0.87
+# Two delays agree within this many samples, besides three standard deviations of their noise.
+_SAME_DELAY = 0.35
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,23 @@ class Link:
         """How much later the listener's clock puts the pilot's middle than the sender's does."""
         arrived = clocks[self.listener].time(self.window, self.heard.delay + self.length / 2)
         return arrived - clocks[self.sender].time(self.sent, self.length / 2)
+
+
+def delay_variance(snr: float, echo: float = 0.0) -> float:
+    """The variance, in samples², of the delay of a pilot with this SNR over its whole length.
+
+    That is the Cramér–Rao bound. An `echo`, relative to the pilot's power, blurs the delay too.
+    """
+    return 1 / (2 * _MEAN_SQUARE_BAND * min(snr, _MAX_WEIGHT) + 1e-9) + echo
+
+
+def same_delay(difference: float, *links: Link) -> bool:
+    """Whether noise and echoes on these links explain a difference of so many samples."""
+    variance = sum(
+        delay_variance(each.snr, each.distortions.echo.power if each.distortions else 0.0)
+        for each in (link.heard for link in links)
+    )
+    return bool(abs(difference) < _SAME_DELAY + 3 * variance**0.5)
 
 
 def solve_offsets(
@@ -72,6 +93,7 @@ def align_clocks(
 
 
 def linked(links: Iterable[Link]) -> set[str]:
+    """The radios at either end of these links."""
     return {name for link in links for name in (link.sender, link.listener)}
 
 

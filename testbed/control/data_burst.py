@@ -10,7 +10,8 @@ from nodes.dsp.waveform import SAMPLES_PER_SYMBOL
 from testbed.beamforming.model import Complex
 from testbed.control.bench import Bench, result_of, wrong_answer
 from testbed.control.calibration import Calibration, expected, forward_order
-from testbed.control.sounding import digital_scale
+from testbed.control.forwarded_pilots import digital_scale
+from testbed.control.markers import add_markers, marker_samples
 from testbed.control.transmission import Transmission
 from testbed.scenario.timing import MARGIN
 
@@ -24,6 +25,7 @@ class Burst:
 
     order: m.Measure
     measured: m.Measured
+    forwards: Mapping[str, m.Forward]
     results: Mapping[str, m.Result]
     middle: float  # when the middle of its payload left the sources, in the round's time
 
@@ -43,7 +45,7 @@ class DataBurst:
         sizes = {len(measured.powers), len(measured.steady)}
         if sizes != {len(order.sources)} or len(measured.samples) != kept:
             raise wrong_answer(bench.destination)
-        return Burst(order, measured, results, self.middle)
+        return Burst(order, measured, self.transmission.forwards, results, self.middle)
 
 
 def digital_gains(
@@ -61,9 +63,11 @@ def digital_gains(
 
 
 def data_extent(bench: Bench, calibration: Calibration) -> int:
-    """Return how many samples a data burst takes on each hop."""
+    """Return how many samples a data burst takes on each hop, with its markers."""
     lead = max(_lead_in(bench, calibration, name) for name in bench.sources)
-    return SAMPLES_PER_SYMBOL * bench.loop.data_symbols + 2 * lead
+    return (
+        SAMPLES_PER_SYMBOL * bench.loop.data_symbols + 2 * lead + marker_samples(bench, calibration)
+    )
 
 
 def plan_data(
@@ -92,6 +96,7 @@ def plan_data(
             amplitude=bench.amplitude(name),
             leakage=calibration.nodes[name].leakage,
             modulation=loop.modulation,
+            waveform=bench.setup.waveform if name == bench.source_names[0] else b"",
         )
         for name, lead in leads.items()
     }
@@ -107,7 +112,10 @@ def plan_data(
         expected(bench, calibration, name, sends[name], window, (count - 1) / 2)
         for name in calibration.sources
     )
-    order = m.Measure(listen, count, sources, loop.correct_frequency, keep_samples)
+    order = m.Measure(
+        listen, count, sources, loop.correct_frequency, keep_samples, calibration.carriers
+    )
+    sends, forwards, order = add_markers(bench, calibration, sends, forwards, order, window)
     end = start + data_extent(bench, calibration) + delay - bench.forward_delay
     return DataBurst(Transmission(sends, forwards, order, start, end), order, first + length / 2)
 

@@ -1,43 +1,192 @@
-"""Turns the destination's slots of one sounding frame into paths."""
+"""Turns the slots of one sounding frame into paths, or into the reason why they cannot be trusted.
 
+Each relay forwards each source's pilot in two slots, which lie equally far before and after the
+middle of that source's block. A path is the mean of the two. A slot that an outside burst hit is
+left out, and `hidden_faults` looks for what the drivers did not report.
+"""
+
+import cmath
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from nodes import messages as m
-from testbed.control.bench import Bench
+from testbed.control.bench import Bench, BurstFailed
 from testbed.control.calibration import Calibration
+from testbed.control.hidden_faults import Lateness, check_slots, checks_apply
+from testbed.control.path_memory import PathMemory, PilotSlot
 from testbed.runs.evidence import SoundingEvidence
+
+# A slot may hold this share of its pilot's power as distortion, besides the predicted noise.
+_DISTORTION = 0.03
+# The noise of a relay's quietest slot sets its level, up to this many times what it had before.
+_LOUDER = 3.0
+# The variance, in radians², that the error in frequency adds to a path with only one slot.
+_LONE_SLOT = 0.005
+# A frequency error is corrected when that raises the log-likelihood of the slots by this much.
+_DRIFT_EVIDENCE = 8.0
+# The frequency errors that are tried, as turns of phase between a block's outermost slots.
+_TURNS = np.linspace(-0.75, 0.75, 97)
+# A path's two slots disagree when one has this SNR, and the other under this share of its power.
+_STRONG_SNR = 100.0
+_COLLAPSED = 0.05
+# The weight of a new sounding in the delays and frequencies that are remembered.
+_FOLLOW = 0.5
 
 
 class HeardBlock(NamedTuple):
-    """One source's pilot through R relays. Relay n forwarded the nth slot and the nth last."""
+    """One source's pilot through these relays, in their order and then in reverse."""
 
     source: str
-    relays: tuple[str, ...]
+    relays: Sequence[str]
     order: m.Block
-    slots: m.Slots
-    gate_gains: tuple[float, ...]  # (2R,): the factor that each slot's relay put on its samples
-    scales: tuple[float, ...]  # (2R,): each slot's gain for a path g·f·√P of 1
-    # (2R,): the power per sample that each slot's relay received. Empty from protocol 1.
-    received: tuple[float, ...]
+    slots: Sequence[PilotSlot]
 
 
 class PathEstimate(NamedTuple):
-    gain: complex  # g·f·√P, in the model's units
+    """One path from a source through a relay, in the model's units."""
+
+    gain: complex  # g·f·√P
     variance: float
 
 
 def read_paths(
     bench: Bench, calibration: Calibration, blocks: Sequence[HeardBlock]
 ) -> tuple[list[list[PathEstimate]], SoundingEvidence]:
-    """Return the path through each relay of each block. Raises BurstFailed for a faulty frame."""
-    paths = [[_both_slots(block, n) for n in range(len(block.relays))] for block in blocks]
-    return paths, SoundingEvidence()
+    """Return the path through each relay of each block. Raises BurstFailed for a faulty frame.
 
-
-def _both_slots(block: HeardBlock, n: int) -> PathEstimate:
-    both = n, -1 - n
-    gain = sum(complex(*block.slots.gains[i]) / block.scales[i] for i in both) / 2
-    return PathEstimate(
-        gain, sum(block.slots.variances[i] / block.scales[i] ** 2 for i in both) / 4
+    Frames must come in time order, because each is checked against `calibration.memory`, and
+    then added to it.
+    """
+    memory, slots = calibration.memory, [slot for block in blocks for slot in block.slots]
+    hit: set[PilotSlot] = set()
+    if checks_apply(bench):
+        lateness = check_slots(bench, calibration, slots, "pilot")
+        hit = _hit_slots(memory, slots)
+        for block in blocks:
+            _check_pairs(block.slots, hit)
+        _remember_delays(memory, lateness)
+    paths = [_paths(bench, memory, block, hit) for block in blocks]
+    memory.remember_powers(
+        {
+            (block.source, relay): path
+            for block, found in zip(blocks, paths, strict=True)
+            for relay, path in zip(block.relays, found, strict=True)
+        }
     )
+    for block in blocks:
+        _remember_heard(memory, block.slots)
+    return paths, SoundingEvidence(hit_slots=len(hit), echoes=_echoes(slots, hit))
+
+
+def _hit_slots(memory: PathMemory, slots: Sequence[PilotSlot]) -> set[PilotSlot]:
+    """The slots with far more noise than is predicted, and than their relay's other slots have."""
+    loudness: dict[PilotSlot, float] = {}
+    quietest: dict[str, float] = {}
+    for slot in slots:
+        if slot.match:
+            due = slot.floor + memory.known(slot).forwarded_noise + _DISTORTION * slot.match.power
+            loudness[slot] = times = slot.match.noise / due
+            quietest[slot.relay] = min(times, quietest.get(slot.relay, math.inf))
+    levels = {
+        relay: max(1.0, min(times, _LOUDER * memory.loudness.get(relay, 1.0)))
+        for relay, times in quietest.items()
+    }
+    memory.loudness |= levels
+    return {
+        slot
+        for slot, times in loudness.items()
+        if times > levels[slot.relay] * (3 + 12 / math.sqrt(slot.symbols))
+    }
+
+
+def _check_pairs(block: Sequence[PilotSlot], hit: set[PilotSlot]) -> None:
+    """Raise BurstFailed for a path that has no good slot, or that ended between its two."""
+    for first, second in _pairs(block):
+        if first in hit and second in hit:
+            reason = (
+                f"An outside burst hit the pilots through {first.relay}. Try another carrier, or "
+                "find what else transmits on this one."
+            )
+            raise BurstFailed("interference", None, reason)
+        power, left = abs(first.gain) ** 2, abs(second.gain) ** 2
+        strong = power > _STRONG_SNR * max(first.variance, second.variance)
+        if strong and left < _COLLAPSED * power and second not in hit:
+            reason = f"The pilot of {first.source} through {first.relay} ended before its time."
+            raise BurstFailed("samples-lost", None, reason)
+
+
+def _paths(
+    bench: Bench, memory: PathMemory, block: HeardBlock, hit: set[PilotSlot]
+) -> list[PathEstimate]:
+    """Each relay's two slots, turned back by the error in frequency and averaged."""
+    starts, pairs = block.order.slots, _pairs(block.slots)
+    gaps = [starts[-1 - n] - starts[n] for n in range(len(pairs))]
+    error = _frequency_error(pairs, gaps, hit) if bench.loop.correct_frequency else 0.0
+    if error:
+        measured = block.order.source.frequency + error
+        before = memory.frequencies.get(block.source, block.order.source.frequency)
+        memory.frequencies[block.source] = before + _FOLLOW * (measured - before)
+    paths = []
+    for (first, second), gap in zip(pairs, gaps, strict=True):
+        turn = cmath.rect(1, math.pi * error * gap)
+        early, late = first.gain * turn, second.gain / turn
+        if first in hit or second in hit:
+            gain, variance = (late, second.variance) if first in hit else (early, first.variance)
+            paths.append(PathEstimate(gain, variance + _LONE_SLOT * abs(gain) ** 2))
+        else:
+            paths.append(PathEstimate((early + late) / 2, (first.variance + second.variance) / 4))
+    return paths
+
+
+def _frequency_error(
+    pairs: Sequence[tuple[PilotSlot, PilotSlot]], gaps: Sequence[int], hit: set[PilotSlot]
+) -> float:
+    """How far the source has drifted from its expected frequency, in cycles per sample.
+
+    Zero unless the phases between the pairs' slots, `gaps` samples apart, show that clearly.
+    """
+    products = [
+        0 if a in hit or b in hit else 2 * b.gain * a.gain.conjugate() / (a.variance + b.variance)
+        for a, b in pairs
+    ]
+    errors = _TURNS / gaps[0]
+    likelihood = (np.exp(-2j * np.pi * np.outer(errors, gaps)) @ products).real
+    # One pair alone fits errors a whole turn apart equally well, so the smaller is preferred.
+    best = int(np.argmax(likelihood - 0.01 * np.abs(_TURNS) * likelihood.max()))
+    clear = likelihood[best] - likelihood[_TURNS.size // 2] > _DRIFT_EVIDENCE
+    return float(errors[best]) if clear else 0.0
+
+
+def _remember_delays(memory: PathMemory, lateness: dict[tuple[str, str], Lateness]) -> None:
+    if not lateness:
+        return
+    for key, each in lateness.items():
+        memory.paths[key].late += _FOLLOW * each.samples
+    moved = sum(each.samples**2 - each.variance for each in lateness.values()) / len(lateness)
+    memory.delay_change += _FOLLOW * (max(moved, 0.0) - memory.delay_change)
+
+
+def _remember_heard(memory: PathMemory, block: Sequence[PilotSlot]) -> None:
+    """Each relay's received power. An outside burst only adds, so of two unlike ones the lower."""
+    for first, second in _pairs(block):
+        if first.heard is not None and second.heard is not None:
+            low, high = sorted((first.heard, second.heard))
+            alike = high - low < (low + 2) * (0.2 + 4 / math.sqrt(first.symbols))
+            memory.known(first).heard = (low + high) / 2 if alike else low
+
+
+def _echoes(slots: Sequence[PilotSlot], hit: set[PilotSlot]) -> dict[str, float]:
+    """For each relay with a clear pilot, its echoes' power over its paths'."""
+    totals: dict[str, tuple[float, float]] = {}
+    for slot in slots:
+        if slot.match and slot.match_snr > _STRONG_SNR and slot not in hit:
+            echo, power = totals.get(slot.relay, (0.0, 0.0))
+            totals[slot.relay] = echo + slot.match.echo, power + slot.match.power
+    return {relay: echo / power for relay, (echo, power) in totals.items()}
+
+
+def _pairs(block: Sequence[PilotSlot]) -> list[tuple[PilotSlot, PilotSlot]]:
+    return [(block[n], block[-1 - n]) for n in range(len(block) // 2)]

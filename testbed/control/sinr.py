@@ -1,4 +1,9 @@
-"""Turns the bursts of one measurement into an SINR, or into the reason why there is none."""
+"""Turns the bursts of one measurement into an SINR, or into the reason why there is none.
+
+A measurement fails as `weak`, an outage, when its bursts were sent and the wanted signal was too
+faint to find. Every other failure needs evidence of a fault. That less arrived than the estimated
+channels promised is no such evidence: they may be poor, or the relays may have cancelled.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,60 +17,59 @@ from testbed.control.bench import Bench, BurstFailed, check_clipping
 from testbed.control.calibration import Calibration
 from testbed.control.confidence import interval_db, least_detected
 from testbed.control.data_burst import Burst
+from testbed.control.forwarded_pilots import NOISE_PER_SAMPLE
+from testbed.control.markers import check_markers, marks_every_radio
+from testbed.control.path_memory import FIRST_CHANGE, is_silent
+from testbed.runs.evidence import BurstEvidence
 from testbed.runs.records import Estimate, Failure, Reception
 
-# A source is missing when it was foreseen at this many times the least that can be detected.
-_FORESEEN = 10.0
-# An interferer is nulled when its paths add up to under this share of their powers' sum.
+# A source is in a null when it arrives with under this share of the sum of its paths' powers.
 _NULLED = 0.3
-# A path has fallen silent when it was this far over its estimate's variance, and kept this share.
-_CLEAR = 30.0
-_SILENT = 1 / 6
 # No burst can hold less noise than this share of the destination's own floor.
 _LEAST_NOISE = 0.1
+# A burst is sent again if outside bursts hit more than this share of it.
+_MOST_HIT = 0.6
 
 
 def judge(
     bench: Bench, calibration: Calibration, bursts: Sequence[Burst], arriving: Complex
 ) -> tuple[Reception, dict[str, float]]:
-    """The reception, and who clipped a little.
+    """The reception, and the share of clipped samples at each node that had a few.
 
     `arriving` (M, K) is each source's predicted amplitude at the destination, through each relay.
     Raises BurstFailed if no number can be trusted.
     """
+    floor = calibration.floors[bench.destination].noise
+    sending = list(compress(bench.relay_names, arriving.any(axis=1)))
     clipped: dict[str, float] = {}
     for burst in bursts:
-        shares = check_clipping(burst.results)
+        shares = _check_burst(bench, calibration, burst, sending)
         clipped |= {name: max(share, clipped.get(name, 0)) for name, share in shares.items()}
-    measured, symbols = [burst.measured for burst in bursts], bench.loop.data_symbols
-    floor = calibration.floors[bench.destination].noise
-    if min(each.noise for each in measured) < _LEAST_NOISE * floor:
-        reason = f"{bench.destination} received far less than its noise floor: its samples are bad."
-        raise BurstFailed("samples-lost", bench.destination, reason)
+    measured = [burst.measured for burst in bursts]
+    symbols = round(bench.loop.data_symbols * (1 - np.mean([each.hit_share for each in measured])))
     noise = float(np.mean([each.noise for each in measured])) / floor
     # Noise adds the variance of each fitted gain to its power.
     powers = np.mean([each.powers for each in measured], axis=0) / floor - noise / symbols
     signal, least = float(powers[0]), least_detected(noise / symbols, len(bursts))
 
     for k, name in enumerate(calibration.sources):
-        if powers[k] < 2 * least and any(_missed_by_relays(calibration, b, name) for b in bursts):
+        unmarked = [b for b in bursts if all(x.source.pattern != name for x in b.order.markers)]
+        if powers[k] < 2 * least and any(_missed_by_relays(calibration, b, name) for b in unmarked):
             raise BurstFailed("missing", name, f"The burst from {name} did not reach the relays.")
         paths = arriving[:, bench.source_names.index(name)]
-        foreseen = abs(paths.sum()) ** 2
-        # In a null, an interferer comes and goes with the relays' wander.
-        if k and foreseen < _NULLED * np.vdot(paths, paths).real:
-            continue
-        if powers[k] < least and foreseen > _FORESEEN * least:
-            reason = f"The burst from {name} is missing at {bench.destination}."
-            raise BurstFailed("missing", name if k else None, reason)
-        if powers[k] > least and not all(each.steady[k] for each in measured):
-            reason = f"The burst from {name} did not hold: it was cut short, or it faded."
+        # In a null, a source comes and goes with the relays' phase noise.
+        level = powers[k] if k == 0 else min(powers[k], abs(paths.sum()) ** 2)
+        clear = level > max(least, _NULLED * np.vdot(paths, paths).real)
+        if clear and not all(each.steady[k] for each in measured):
+            reason = f"The burst from {name} did not hold: it was cut short, or had a gap."
             raise BurstFailed("missing", name if k else None, reason)
     if signal < least:
         reason = "The wanted signal is too weak to measure. Raise loop.data_symbols or the SNR."
         raise BurstFailed("weak", None, reason)
 
     interference = max(0.0, float(powers[1:].sum()))
+    # An agent of protocol 1 knows only QPSK, and compares every symbol.
+    bits = [2 * bench.loop.data_symbols if each.bits is None else each.bits for each in measured]
     reception = Reception(
         sinr_db=10 * math.log10(signal / (interference + noise)),
         ci95_db=interval_db(signal, interference, noise, symbols, len(bursts)),
@@ -74,29 +78,83 @@ def judge(
         noise=noise,
         evm=math.sqrt(np.mean([each.evm**2 for each in measured])),
         bit_errors=sum(each.bit_errors for each in measured),
-        bits=2 * symbols * len(bursts),
-        constellation=np.array([complex(*symbol) for symbol in measured[0].constellation]),
+        bits=sum(bits),
+        constellation=np.array([complex(*x) for x in measured[0].constellation], np.complex128),
+        evidence=_evidence(bench, calibration, measured),
     )
     return reception, clipped
+
+
+def _check_burst(
+    bench: Bench, calibration: Calibration, burst: Burst, sending: Sequence[str]
+) -> dict[str, float]:
+    """Raise BurstFailed for a fault in one burst. Returns the shares of clipped samples."""
+    measured = burst.measured
+    reason = "An outside burst hit the data. Try another carrier, or find what else uses this one."
+    outside = BurstFailed("interference", None, reason)
+    try:
+        shares = check_clipping(burst.results)
+    except BurstFailed:
+        # No gain setting is to blame for what somebody else's burst clipped.
+        if measured.hit_share:
+            raise outside from None
+        raise
+    if measured.noise < _LEAST_NOISE * calibration.floors[bench.destination].noise:
+        reason = f"{bench.destination} received far less than its noise floor: its samples are bad."
+        raise BurstFailed("samples-lost", bench.destination, reason)
+    check_markers(bench, calibration, burst.order, burst.forwards, burst.results, sending)
+    if measured.hit_share > _MOST_HIT:
+        raise outside
+    return shares
+
+
+def _evidence(
+    bench: Bench, calibration: Calibration, measured: Sequence[m.Measured]
+) -> BurstEvidence:
+    """Outside bursts are counted over all the bursts, and the rest is from the first."""
+    first, floor = measured[0], calibration.floors[bench.destination].noise
+    senders = [*calibration.sources, *calibration.relays]
+    images = dict(zip(senders, first.images[:-1], strict=False))
+    if first.images:
+        images[bench.destination] = first.images[-1]
+    tones = zip(senders, first.tones, strict=False)
+    return BurstEvidence(
+        distortions=first.distortions,
+        images=images,
+        carriers={name: power / floor for name, power in tones if power},
+        hit_share=float(np.mean([each.hit_share for each in measured])),
+        hit_power=max(each.hit_power for each in measured) / floor,
+        spectrum_db=tuple(round(10 * math.log10(x / floor + 1e-12), 1) for x in first.spectrum),
+    )
 
 
 def fallen_silent(
     bench: Bench, first: Estimate, recheck: Estimate, powers: Real, gains: Complex
 ) -> Failure | None:
-    """A node that has stopped sending without a word may have left the data burst out too."""
-    before, after = (np.abs(e.g[:, None] * e.F) ** 2 * powers for e in (first, recheck))
-    variance = first.path_variance * powers
-    # A source is silent only if it is so at every relay, or one lost relay could pass for it.
-    clear = before > _CLEAR * variance
-    lost = clear & (after < _SILENT * before)
-    sources = (lost == clear).all(axis=0) & (clear.sum(axis=0) > 1)
-    before, after, variance = (each.sum(axis=1) for each in (before, after, variance))
-    relays = (gains != 0) & (before > _CLEAR * variance) & (after < _SILENT * before)
-    silent = [*compress(bench.source_names, sources), *compress(bench.relay_names, relays)]
-    if not silent:
+    """Whether a source or a selected relay has stopped sending between two soundings.
+
+    It may then have left out the data burst between them too. Markers show that directly, so this
+    is for bursts without them. A path that has only faded or turned is not silent.
+    """
+    if marks_every_radio(bench):
         return None
-    reason = f"{silent[0]} was silent in the sounding after the data, so its burst may be missing."
-    return Failure(kind="missing", node=silent[0], reason=reason)
+    usable = np.isfinite(recheck.path_variance) & (recheck.path_variance > 0)
+    usable &= np.isfinite(first.path_variance)
+    variance = np.where(usable, recheck.path_variance, np.inf)
+    before, after = (np.abs(e.g[:, None] * e.F) for e in (first, recheck))
+    due = np.maximum(before - 2 * np.sqrt(first.path_variance), 0) ** 2 / variance
+    seen = after**2 / variance
+
+    def silent(axis: int) -> list[bool]:
+        sums = zip(seen.sum(axis), usable.sum(axis), due.sum(axis), strict=True)
+        return [is_silent(s, count, d, FIRST_CHANGE * d) for s, count, d in sums]
+
+    relays = compress(bench.relay_names, (gains != 0) & silent(1))
+    name = next(iter([*compress(bench.source_names, silent(0)), *relays]), None)
+    if name is None:
+        return None
+    reason = f"{name} was silent in the sounding after the data, so its burst may be missing."
+    return Failure(kind="missing", node=name, reason=reason)
 
 
 def _missed_by_relays(calibration: Calibration, burst: Burst, source: str) -> bool:
@@ -104,9 +162,9 @@ def _missed_by_relays(calibration: Calibration, burst: Burst, source: str) -> bo
     with_it = without_it = largest = 0.0
     for relay, result in burst.results.items():
         if isinstance(result, m.Sent) and relay in calibration.relays:
-            # White noise has twice its power per symbol.
-            due = calibration.heard_at(relay) + 2
-            share = calibration.snr.get((source, relay), 0.0) / due
+            heard = {s: calibration.memory.paths[s, relay].heard for s in calibration.sources}
+            due = max(sum(heard.values()), 0.0) + NOISE_PER_SAMPLE
+            share = heard[source] / due
             got = result.rx_power / calibration.floors[relay].noise / due
             with_it += (got - 1) ** 2
             without_it += (got - 1 + share) ** 2

@@ -14,27 +14,26 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from nodes import messages as m
-from nodes.dsp.forward import held_gates
 from nodes.dsp.waveform import SAMPLES_PER_SYMBOL
-from testbed.beamforming.model import Real, from_db
+from testbed.beamforming.model import Real
 from testbed.control.bench import Bench, check_clipping, result_of, wrong_answer
 from testbed.control.calibration import Calibration, expected, forward_order
+from testbed.control.forwarded_pilots import ForwardedPilots, pilot_gate
 from testbed.control.pilot_check import HeardBlock, PathEstimate, read_paths
 from testbed.control.transmission import Transmission
 from testbed.runs.evidence import SoundingEvidence
 from testbed.runs.records import Sounding
 from testbed.scenario.timing import MARGIN, SLOT_GUARD, frame_samples, slot_pitch, slot_symbols
 
-# White noise has twice as much power per sample as per symbol, and a relay may forward it all.
-NOISE_PER_SAMPLE = 2.0
 _GAP = 4 * MARGIN
-# A relay holds a pilot's amplitude to this factor over what was planned, should its link rise.
-_CEILING = 1.25
 
 
 class _Group(NamedTuple):
+    """Who takes part in one block."""
+
     source: str
     relays: tuple[str, ...]  # the first is the phase reference
 
@@ -53,17 +52,13 @@ def plan_frames(
     bench: Bench,
     calibration: Calibration,
     start: float,
-    heard: Real | None,
+    heard: Real | None = None,
     only: int | None = None,
 ) -> list[Frame]:
-    """Plan a sounding from time `start`, or `only` the frame at this position in it.
-
-    `heard` (M, K) is each source's latest power at each relay, by which the relays' gains are set.
-    Without it, the calibration's is used.
-    """
+    """Plan a sounding from time `start`, or `only` the frame at this position in it."""
     layout, frames = list(_layout(bench, calibration)), []
     for groups in layout if only is None else [layout[only]]:
-        frames.append(_plan_frame(bench, calibration, groups, start, heard))
+        frames.append(_plan_frame(bench, calibration, groups, start))
         pause = bench.samples(bench.margins.turnover.seconds + bench.delivery_s)
         start = frames[-1].transmission.end + bench.forward_delay + pause
     return frames
@@ -90,14 +85,10 @@ def read_frames(
         for block, found, middle in zip(blocks, estimates, frame.middles, strict=True):
             k, skipped = bench.source_names.index(block.source), int(block.source in references)
             found = _joined(references.setdefault(block.source, found[0]), found, skipped)
-            for n, (relay, path) in enumerate(
-                zip(block.relays[skipped:], found, strict=True), skipped
-            ):
+            for relay, path in zip(block.relays[skipped:], found, strict=True):
                 place = rows[relay], k
                 (paths[place], variance[place]), times[place] = path, middle
-                if block.received:
-                    power = (block.received[n] + block.received[-1 - n]) / 2
-                    heard[place] = power / calibration.floors[relay].noise - NOISE_PER_SAMPLE
+                heard[place] = calibration.memory.paths[block.source, relay].heard
     times[np.isinf(variance)] = times[np.isfinite(variance)].mean()
     return Sounding(
         time_s=times / bench.rate_hz,
@@ -114,15 +105,6 @@ def calibrated_powers(bench: Bench, calibration: Calibration) -> Real:
     return np.array(
         [[links.get((s, r), 0.0) for s in bench.source_names] for r in bench.relay_names]
     )
-
-
-def digital_scale(bench: Bench, calibration: Calibration, relay: str) -> float:
-    """Return the factor on a relay's samples that is a gain of 1 in the model.
-
-    The model gives the relay noise of power 1, and the whole budget is `radio.relay_level_dbfs`.
-    """
-    level = from_db(bench.setup.radio.relay_level_dbfs)
-    return math.sqrt(level / (bench.plan.budget * calibration.floors[relay].noise))
 
 
 def _joined(reference: PathEstimate, group: list[PathEstimate], later: int) -> list[PathEstimate]:
@@ -144,7 +126,7 @@ def _layout(bench: Bench, calibration: Calibration) -> Iterator[list[_Group]]:
     used = 0
     for number in range(groups):
         for source in calibration.sources:
-            best = max(calibration.relays, key=lambda r: _path_snr(bench, calibration, source, r))
+            best = max(calibration.relays, key=lambda r: calibration.path_snr(source, r))
             rest = [name for name in calibration.relays if name != best]
             group = _Group(source, (best, *rest[number::groups]))
             length = 2 * pitch * len(group.relays) + _GAP
@@ -156,37 +138,15 @@ def _layout(bench: Bench, calibration: Calibration) -> Iterator[list[_Group]]:
     yield frame
 
 
-def _path_snr(bench: Bench, calibration: Calibration, source: str, relay: str) -> float:
-    first = calibration.snr.get((source, relay), 0.0)
-    second = calibration.snr[relay, bench.destination]
-    return first * second / (first + second + 1)
-
-
-def _pilot_gate(
-    bench: Bench, calibration: Calibration, source: str, relay: str, heard: Real | None
-) -> tuple[float, float]:
-    """The gain that brings a pilot to the relay's whole allowance of power, and its ceiling."""
-    snr = calibration.snr.get((source, relay), 0.0)
-    if heard is not None:
-        snr = max(0.0, heard.item(bench.relay_names.index(relay), bench.source_names.index(source)))
-    amplitude = bench.relay_amplitude(relay, from_db(bench.loop.sounding_power_db))
-    received = (snr + NOISE_PER_SAMPLE) * calibration.floors[relay].noise
-    return amplitude / math.sqrt(received), _CEILING * amplitude
-
-
 def _plan_frame(
-    bench: Bench,
-    calibration: Calibration,
-    groups: Sequence[_Group],
-    start: float,
-    heard: Real | None,
+    bench: Bench, calibration: Calibration, groups: Sequence[_Group], start: float
 ) -> Frame:
     pitch, symbols, clocks = slot_pitch(bench.loop), slot_symbols(bench.loop), calibration.clocks
     delay, offset = bench.forward_delay, 0
     listen = clocks[bench.destination].tick(start + delay + calibration.latency)
     window = clocks[bench.destination].time(listen) - delay - calibration.latency
     sends: dict[str, m.Send] = {}
-    gates: dict[str, list[tuple[int, float, float]]] = {}
+    gates: dict[str, list[m.Gate]] = {}  # their offsets are ticks, until the window is known
     blocks, middles = [], []
     for source, relays in groups:
         order = (*relays, *reversed(relays))
@@ -200,9 +160,11 @@ def _plan_frame(
             leakage=calibration.nodes[source].leakage,
         )
         opens = [offset + MARGIN + i * pitch for i in range(len(order))]
-        levels = {relay: _pilot_gate(bench, calibration, source, relay, heard) for relay in relays}
         for relay, at in zip(order, opens, strict=True):
-            gates.setdefault(relay, []).append((clocks[relay].tick(start + at), *levels[relay]))
+            gate = pilot_gate(
+                bench, calibration, source, relay, clocks[relay].tick(start + at), pitch
+            )
+            gates.setdefault(relay, []).append(gate)
         slots = tuple(at + SLOT_GUARD for at in opens)
         middle = (slots[0] + slots[-1] + SAMPLES_PER_SYMBOL * symbols - 1) / 2
         where = expected(bench, calibration, source, sends[source], window, middle)
@@ -212,11 +174,12 @@ def _plan_frame(
 
     forwards = {}
     for relay, own in gates.items():
-        first = own[0][0] - SLOT_GUARD
-        count = own[-1][0] + pitch + SLOT_GUARD - first
-        placed = [m.Gate(tick - first, pitch, gain, ceiling) for tick, gain, ceiling in own]
+        first = own[0].offset - SLOT_GUARD
+        count = own[-1].offset + pitch + SLOT_GUARD - first
+        placed = [replace(gate, offset=gate.offset - first) for gate in own]
         forwards[relay] = forward_order(bench, calibration, relay, first, count, delay, placed)
-    sound = m.Sound(listen, offset, calibration.floors[bench.destination].dc, tuple(blocks))
+    dc = calibration.floors[bench.destination].dc
+    sound = m.Sound(listen, offset, dc, tuple(blocks), calibration.idle_carriers)
     return Frame(
         Transmission(sends, forwards, sound, start, start + offset), groups, blocks, middles
     )
@@ -228,24 +191,10 @@ def _heard_blocks(
     """Each block's slots, beside what the relays say that they received and did."""
     check_clipping(results)
     found = result_of(results, bench.destination, m.Sounded).blocks
-    sizes = [(len(block.slots),) * 2 for block in frame.blocks]
-    if [(len(slots.gains), len(slots.variances)) for slots in found] != sizes:
+    if len(found) != len(frame.blocks):
         raise wrong_answer(bench.destination)
-    noise = math.sqrt(calibration.floors[bench.destination].noise)
-    gates, units = {}, {}
-    for relay, forward in frame.transmission.forwards.items():
-        powers = result_of(results, relay, m.Sent).gate_powers
-        if len(powers) not in (0, len(forward.gates)):
-            raise wrong_answer(relay)
-        applied = held_gates(forward.gates, powers) if powers else forward.gates
-        gates[relay] = zip(applied, powers or [math.nan] * len(applied), strict=True)
-        units[relay] = noise / digital_scale(bench, calibration, relay)
-    blocks = []
-    for (source, relays), order, slots in zip(frame.groups, frame.blocks, found, strict=True):
-        turns = (*relays, *reversed(relays))
-        used = [next(gates[relay]) for relay in turns]
-        gains = tuple(gate.gain for gate, _ in used)
-        scales = tuple(gain * units[relay] for gain, relay in zip(gains, turns, strict=True))
-        received = () if bench.released_agents else tuple(power for _, power in used)
-        blocks.append(HeardBlock(source, relays, order, slots, gains, scales, received))
-    return blocks
+    pilots = ForwardedPilots(bench, calibration, frame.transmission.forwards, results)
+    return [
+        HeardBlock(source, relays, order, pilots.read(source, relays + relays[::-1], order, slots))
+        for (source, relays), order, slots in zip(frame.groups, frame.blocks, found, strict=True)
+    ]

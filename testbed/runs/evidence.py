@@ -69,4 +69,8 @@ class NodeEvidence(Struct, frozen=True, kw_only=True):
     carriers: tuple[IdleCarrier, ...] = ()  # that it heard
     hit_share: float = 0.0  # of its noise floor's samples, which an outside burst hit
     level_dbfs: float | None = None  # of all its pilots together, as it received them
-    surveys: int = 0  # how often the pilots were sent until its links were confirmed
+    # The rest is of the whole calibration, and only the destination has it.
+    surveys: int = 0  # how often the pilots were sent on the hop that needed most
+    contradicted: bool = False  # whether two surveys disagreed about a link's delay
+    latency_samples: float | None = None  # what its clock and the relays add to the forward delay
+    headroom_db: float = 0.0  # how far under radio.rx_level_dbfs the next gains aim, for fading
