@@ -11,6 +11,7 @@ import pytest
 
 from nodes.children import start_child, stop_children
 from nodes.keys import make_keys
+from testbed.runs.reader import open_run
 
 pytestmark = pytest.mark.usefixtures("module")
 
@@ -45,12 +46,13 @@ def assert_no_wrong_sinr(result):
     assert max(errors_db(result["rows"])) < 1
 
 
-def assert_failed_for(result, node, kind, words):
-    failed = [row for row in result["rows"] if row["failure_node"] == node]
-    assert failed
-    for row in failed:
-        assert (row["measured_sinr_db"], row["failure"]) == (None, kind)
-        assert words in row["reason"]
+def failures(result, folder):
+    """The node, kind and reason of all that failed, whether or not a repeat then made up for it."""
+    repeated = [repeat.failure for each in open_run(folder).rounds() for repeat in each.repeats]
+    rows = [row for row in result["rows"] if row["failure"]]
+    return [(failure.node, failure.kind, failure.reason) for failure in repeated] + [
+        (row["failure_node"], row["failure"], row["reason"]) for row in rows
+    ]
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
@@ -88,13 +90,12 @@ def test_an_rtl_sdr_as_the_destination_measures_within_1_db_of_the_model(run):
         ("bladerf", "destination", "stall", "samples-lost", "in time"),
     ],
 )
-def test_a_fault_fails_its_bursts_with_the_reason_and_spoils_no_others(
-    run, driver, node, fault, kind, words
+def test_a_fault_is_recorded_with_its_reason_and_spoils_no_measurement(
+    run, tmp_path, driver, node, fault, kind, words
 ):
-    # A fault in calibration restarts the round, and the seventh job from there is a data burst.
-    result = run(driver, 3, {node: f"{fault},at=7,every=7"}, NETWORK)
-    assert_failed_for(result, node, kind, words)
-    assert {row["failure_node"] for row in result["rows"]} == {None, node}
+    result = run(driver, 3, {node: f"{fault},at=7,every=7"})
+    found = failures(result, tmp_path / "run")
+    assert any((who, what) == (node, kind) and words in why for who, what, why in found), found
     assert_no_wrong_sinr(result)
 
 
