@@ -95,10 +95,13 @@ class BranchAndBound:
         limits = mmse.network.limits
         self._caps = np.full((relays, 1), np.inf) if limits is None else np.sqrt(limits)[:, None]
         self._typical = int(np.argsort(mmse.gain)[relays // 2])
-        # Relays that matter most are decided first. Silent ones come last, in their own order.
-        full = mmse.amplitudes(np.ones((relays, 1), dtype=bool))
+        # The relays that can cause the most interference and noise, or take the most power from
+        # the others, are decided first. A relay's power is taken between what it sends alone and
+        # among all, with the exponents that searched fastest. Silent relays come last, in order.
+        alone = mmse.amplitudes(np.eye(relays, dtype=bool)).diagonal()
+        among_all = mmse.amplitudes(np.ones((relays, 1), dtype=bool))[:, 0]
         unwanted = (self._interfering**2).sum(axis=0) + noise[0] + 1 / mmse.network.budget
-        self._order = np.argsort(-unwanted * full[:, 0] ** 2, kind="stable")
+        self._order = np.argsort(-unwanted * alone**1.5 * among_all**0.5, kind="stable")
         self._silent = mmse.target == 0
 
     def search(self) -> Mask:
