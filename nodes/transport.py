@@ -25,6 +25,7 @@ _ADDRESS = re.compile(r"tcp://(\[[0-9A-Fa-f:.%\w]+\]|[^\s:/\[\]]+):(\d{1,5}|\*)"
 def _socket(
     context: "zmq.Context[zmq.Socket[bytes]]", kind: int, key: PrivateKey, address: str
 ) -> "zmq.Socket[bytes]":
+    """Make an encrypted socket of this kind, after checking the address that it will use."""
     match = _ADDRESS.fullmatch(address)
     # libzmq would take a port that is too large modulo 65536.
     if not match or (match[2] != "*" and not 0 < int(match[2]) < 2**16):
@@ -41,7 +42,7 @@ def _socket(
 
 
 def _drain(socket: "zmq.Socket[bytes]", frame: zmq.Frame) -> bool:
-    """Drop the rest of a message of several frames, which is never ours."""
+    """Drop any further frames of this message, and say if there were any. Ours have only one."""
     extra = frame.more
     while frame.more:
         frame = socket.recv(copy=False)
@@ -49,7 +50,10 @@ def _drain(socket: "zmq.Socket[bytes]", frame: zmq.Frame) -> bool:
 
 
 class Listener:
-    """The controller's end. It admits the listed keys alone, and says whose each message is."""
+    """The controller's socket, which says under whose key each message came.
+
+    `admitted` gives each node's public key by its name. No other key can connect.
+    """
 
     def __init__(self, address: str, key: PrivateKey, admitted: Mapping[str, str]) -> None:
         self._names = {z85.decode(public): name for name, public in admitted.items()}
@@ -77,7 +81,10 @@ class Listener:
         self._poller.register(self._router, zmq.POLLIN)
 
     def receive(self, wait_s: float) -> Iterator[tuple[str, bytes, bytes]]:
-        """What has arrived, as (the name tied to the sender's key, route, frame)."""
+        """Wait up to `wait_s`, and yield each message as (name of the sender's key, route, frame).
+
+        A route is ZeroMQ's name for one connection, and `send` takes it.
+        """
         for socket, _ in self._poller.poll(max(0, round(wait_s * 1000))):
             if socket is self._zap:
                 self._authenticate()
@@ -96,7 +103,10 @@ class Listener:
                     yield name, route, frame.bytes
 
     def send(self, route: bytes, frame: bytes) -> bool:
-        """Return False if that connection has closed. What a full one cannot take is dropped."""
+        """Send without waiting. Return False if that connection has closed.
+
+        The frame is dropped if the connection's queue is full.
+        """
         try:
             self._router.send(route, _SNDMORE | _NOBLOCK)
             self._router.send(frame, _NOBLOCK)
@@ -110,6 +120,7 @@ class Listener:
         self._context.destroy(linger=200)
 
     def _authenticate(self) -> None:
+        """Answer libzmq's question (ZAP, RFC 27) whether a client with this key may connect."""
         version, request, _, host, _, mechanism, *credentials = self._zap.recv_multipart()
         key = credentials[0] if mechanism == b"CURVE" and credentials else b""
         name = self._names.get(key, "")
@@ -130,7 +141,7 @@ class HandshakeNews(NamedTuple):
 
 
 class Line:
-    """An agent's end. It connects in the background, so the controller may start later."""
+    """An agent's socket. It connects in the background, so the controller may start later."""
 
     def __init__(self, address: str, key: PrivateKey) -> None:
         self._address, self._key = address, key
@@ -165,14 +176,17 @@ class Line:
         self.socket.connect(self._address)
 
     def redial(self) -> None:
-        """Start afresh, without what was queued. After a partition, TCP alone can take minutes."""
+        """Connect anew, and drop what was queued. After a partition, TCP can take minutes."""
         self.socket.disable_monitor()
         self._monitor.close(linger=0)
         self.socket.close(linger=0)
         self._connect()
 
     def handshakes(self) -> Iterator[int]:
-        """How each ended, as a ZeroMQ event. `handshake_fd` signals only once all are read."""
+        """Yield how each new handshake ended, as a ZeroMQ event.
+
+        `handshake_fd` becomes readable again only after all have been read.
+        """
         while self._monitor.poll(0):
             yield int(recv_monitor_message(self._monitor)["event"])
 
@@ -198,6 +212,7 @@ class Line:
         )
 
     def send(self, frame: bytes) -> None:
+        """Send without waiting. The frame is dropped if the queue is full."""
         try:
             self.socket.send(frame, _NOBLOCK)
         except zmq.Again:

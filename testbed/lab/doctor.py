@@ -1,20 +1,23 @@
 """Connects to a scenario's nodes and checks them, as `relaybeam doctor` does."""
 
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 from nodes.radio import RadioFault
 from nodes.soapy.binding import load_binding
+from testbed.analysis.causes import Diagnosis
 from testbed.control.checkup import CheckResult, Checkup
-from testbed.control.observer import Observer
+from testbed.control.observer import Observer, Observers
 from testbed.control.run import gather
 from testbed.experiment.air import Simulation, scenario_channels
 from testbed.experiment.conduct import lab_fleet
 from testbed.experiment.loopback import loopback
 from testbed.experiment.rehearsal_address import is_rehearsed
 from testbed.lab.doctor_text import DoctorReport
+from testbed.lab.trial_rounds import play_trial
+from testbed.runs.reader import is_simulated
 from testbed.scenario.load import load_scenario
 from testbed.scenario.plan import plan_rounds
 
@@ -35,6 +38,7 @@ def examine(
     """
     scenario = load_scenario(scenario_file)
     results = [] if scenario_file else [_own_soapy()]
+    diagnoses: Sequence[Diagnosis] = ()
     plan = next(plan_rounds(scenario))
     with ExitStack() as stack:
         if scenario.is_lab:
@@ -43,14 +47,24 @@ def examine(
             progress(f"Waiting up to {wait_s:g} s for the agents.")
         else:
             log = Path(stack.enter_context(tempfile.TemporaryDirectory()), "agents.log")
-            observer = machine = stack.enter_context(loopback(scenario, log))
-            Simulation(scenario, machine.air, scenario_channels(scenario), None).starting(plan)
-            fleet = machine.fleet
+            machine = stack.enter_context(loopback(scenario, log))
+            simulation = Simulation(scenario, machine.air, scenario_channels(scenario), None)
+            simulation.starting(plan)
+            fleet, observer = machine.fleet, Observers(machine, simulation)
         members = gather(fleet, wait_s or scenario.control.start_timeout_s, observer)
         results += Checkup(fleet, plan, members).run(transmit)
+        if transmit and not any(_rules_out_rounds(result) for result in results):
+            result, diagnoses = play_trial(scenario, fleet, observer)
+            results.append(result)
     radios = [member.info for member in members.values() if member.info]
-    simulated = any("simulated" in f"{radio.driver} {radio.hardware}" for radio in radios)
-    return DoctorReport(results, simulated or not scenario.is_lab or is_rehearsed(scenario.control))
+    simulated = is_simulated(scenario, radios) or is_rehearsed(scenario.control)
+    return DoctorReport(results, simulated, diagnoses)
+
+
+def _rules_out_rounds(result: CheckResult) -> bool:
+    """Rounds need every node and every link. They may well explain a problem of another kind."""
+    tolerable = "versions", "noise floor", "phase stability"
+    return result.verdict == "problem" and result.check not in tolerable
 
 
 def _own_soapy() -> CheckResult:

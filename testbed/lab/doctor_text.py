@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import click
 
 from nodes.messages import printable
+from testbed.analysis.causes import Diagnosis
 from testbed.control.checkup import EVERY_NODE, CheckResult
 
 _WIDTH = 100
@@ -30,6 +31,15 @@ class DoctorReport:
 
     results: Sequence[CheckResult]
     simulated: bool
+    diagnoses: Sequence[Diagnosis] = ()  # of the trial rounds
+
+    @property
+    def diagnosed(self) -> list[CheckResult]:
+        """Each diagnosis as a warning."""
+        return [
+            CheckResult(each.node or EVERY_NODE, each.cause, "warning", each.evidence, each.advice)
+            for each in self.diagnoses
+        ]
 
     def having(self, verdict: str) -> list[CheckResult]:
         return [result for result in self.results if result.verdict == verdict]
@@ -37,11 +47,11 @@ class DoctorReport:
     @property
     def verdict(self) -> str:
         """One or two sentences that say whether the lab can be used."""
-        problems, warnings = self.having("problem"), len(self.having("warning"))
+        problems = self.having("problem")
+        warnings = len(self.having("warning")) + len(self.diagnoses)
         text = "No problem was found."
         if problems:
-            nodes = ", ".join(dict.fromkeys(result.node for result in problems))
-            text = f"{len(problems)} of the checks found a problem, at: {nodes}."
+            text = f"{len(problems)} of the checks found a problem, at: {_names(problems)}."
         elif warnings:
             text = f"No problem was found, but see the warning{'s' * (warnings > 1)}."
         return f"{text} These were simulated radios." if self.simulated else text
@@ -58,6 +68,10 @@ def as_json(report: DoctorReport) -> dict[str, object]:
         "simulated": report.simulated,
         "findings": [entry(result) for result in report.results if result.verdict != "warning"],
         "warnings": [entry(result) for result in report.having("warning")],
+        "diagnoses": [
+            {key: getattr(each, key) for key in ("cause", "node", "evidence", "advice")}
+            for each in report.diagnoses
+        ],
     }
 
 
@@ -66,7 +80,7 @@ def as_text(report: DoctorReport, *, details: bool) -> str:
     colour = _COLOURS["problem" if report.having("problem") else "ok"]
     verdict = click.style(textwrap.fill(report.verdict, _WIDTH), fg=colour, bold=True)
     if details:
-        return "\n".join([verdict, "", *_every_check(report.results)])
+        return "\n".join([verdict, "", *_every_check([*report.results, *report.diagnosed])])
     others = [
         result.detail
         for result in report.results
@@ -77,15 +91,21 @@ def as_text(report: DoctorReport, *, details: bool) -> str:
     return "\n\n".join("\n".join(part) for part in parts if part)
 
 
+def _names(results: Sequence[CheckResult]) -> str:
+    nodes = list(dict.fromkeys(result.node for result in results))
+    more = f" and {len(nodes) - _MAX_ROWS} more" if len(nodes) > _MAX_ROWS else ""
+    return ", ".join(nodes[:_MAX_ROWS]) + more
+
+
 def _advice(report: DoctorReport) -> list[str]:
-    """The problems and then the warnings. Nodes that need the same fix share one entry."""
+    """The problems, diagnoses and warnings. Nodes that need the same fix share one entry."""
     groups: dict[tuple[str, str, str], list[CheckResult]] = {}
-    for result in (*report.having("problem"), *report.having("warning")):
+    for result in (*report.having("problem"), *report.diagnosed, *report.having("warning")):
         key = result.verdict, result.check, result.fix or result.observed
         groups.setdefault(key, []).append(result)
     lines: list[str] = []
     for shown, ((verdict, check, _), group) in enumerate(groups.items()):
-        first, nodes = group[0], ", ".join(dict.fromkeys(result.node for result in group))
+        first, nodes = group[0], _names(group)
         whose = f"{first.node}: " if len({result.observed for result in group}) > 1 else ""
         text = printable(f"{verdict.capitalize()} at {nodes} ({check}). {whose}{first.detail}")
         entry = textwrap.wrap(text, _WIDTH, subsequent_indent="    ", break_on_hyphens=False)

@@ -70,8 +70,8 @@ def _node_tables(radios: Sequence[FoundRadio]) -> tuple[str, str]:
     able = [radio for radio in radios if "relay" in radio.roles]
     spare = [radio for radio in radios if "relay" not in radio.roles]
     destination = spare.pop(0) if spare else able.pop() if len(able) > 1 else None
-    missing = [None] * (1 + _MIN_RELAYS - len(able))
-    source, *relays = [*able, *missing]
+    senders: list[FoundRadio | None] = [*able, *[None] * (1 + _MIN_RELAYS - len(able))]
+    source, *relays = senders
     nodes: list[tuple[str, Role, FoundRadio | None]] = [("source1", "source", source)]
     nodes += [(f"relay{number}", "relay", radio) for number, radio in enumerate(relays, 1)]
     nodes.append(("destination", "destination", destination))

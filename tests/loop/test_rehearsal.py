@@ -3,37 +3,30 @@
 import json
 import re
 import shlex
-import shutil
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import relaybeam
-from nodes.radio import RadioFault
-from nodes.soapy.binding import load_binding
-from tests.lab import Desk, Lab, free_address
+from tests.lab import Desk, Lab, free_address, is_alive, require_soapy
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 @pytest.fixture
 def desk(tmp_path, require):
-    try:
-        load_binding()
-    except RadioFault as fault:
-        require(False, str(fault))
-    require(shutil.which("c++"), "the driver module needs a C++ compiler")
-    desk = Desk(tmp_path)
-    yield desk
-    desk.close()
+    require_soapy(require)
+    with closing(Desk(tmp_path)) as desk:
+        yield desk
 
 
-def rehearse(desk, cli, example, extra=""):
-    """Returns a function that starts one agent, and the names of all."""
+def serve_air(desk, cli):
+    """Start `relaybeam air`, and return a function that starts one agent as it says."""
     address = free_address()
-    text = (EXAMPLES / example).read_text().replace("tcp://127.0.0.1:5750", address)
-    (desk.folder / "lab.toml").write_text(text + extra)
+    text = (EXAMPLES / "smallest-lab.toml").read_text().replace("tcp://127.0.0.1:5750", address)
+    (desk.folder / "lab.toml").write_text(text)
     cli("keys", "lab.toml")
     air = desk.start("air", "air", "lab.toml")
     air.wait_for("ready")
@@ -45,7 +38,18 @@ def rehearse(desk, cli, example, extra=""):
         arguments = "node", *flags[name], "--controller", address, *limits
         return desk.start(name, *arguments, env={variable: value})
 
-    return start, list(flags)
+    return start
+
+
+def rehearse(desk, text):
+    """Start `up --rehearse` on a lab whose controller and radios are nowhere near this host."""
+    address = free_address().replace("127.0.0.1", "absent0")
+    text = text.replace("tcp://127.0.0.1:5750", address)
+    text = text.replace('role = "relay"', 'role = "relay"\nhost = "-no such host"')
+    (desk.folder / "lab.toml").write_text(text)
+    up = desk.start("up", "up", "lab.toml", "--rehearse")
+    up.wait_for("ready")
+    return up
 
 
 @pytest.mark.parametrize(
@@ -53,15 +57,20 @@ def rehearse(desk, cli, example, extra=""):
 )
 def test_a_lab_completes_and_has_no_ideal(desk, cli, example):
     sweep = "\n[sweep]\nsource_level_dbfs = [-12, -18]\n"
-    start, names = rehearse(desk, cli, example, sweep)
-    for name in names:
-        start(name).wait_for("Calling the controller")
-    cli("doctor", "lab.toml", "--transmit", "--wait-s", 120)
+    up = rehearse(desk, (EXAMPLES / example).read_text() + sweep)
+    checked = cli("doctor", "lab.toml", "--transmit", "--wait-s", 120)
+    lines = (checked.stdout + checked.stderr).splitlines()
+    assert len(lines) <= 45 and lines[0].startswith("No problem") and "simulated" in lines[0]
     done = cli("run", "lab.toml", "--rounds", 3, "--out", "first")
-    assert "SNR" in done.stdout
+    assert "SNR" in done.stdout and "simulated" in done.stdout.lower()
+    processes = up.children()
+    up.ctrl_c()
+    log = up.ends(130).removesuffix("Interrupted.\n")
+    assert all("[simulated]" in line for line in log.splitlines() if line)
+    assert {"air", "relay2"} < processes.keys() and not any(map(is_alive, processes.values()))
 
     document = json.loads(cli("compare", "first", "--json").stdout)
-    assert document["status"] == "complete"
+    assert document["status"] == "complete" and document["summary"]["simulated"]
     assert all(row["ideal_sinr_db"] is None for row in document["rows"])
     lab = relaybeam.load_run(desk.folder / "first")
     assert np.median(np.abs(lab.measured_sinr_db - lab.predicted_sinr_db)) < 0.4
@@ -75,8 +84,17 @@ def test_a_lab_completes_and_has_no_ideal(desk, cli, example):
     assert np.median(np.abs(model.measured_sinr_db - lab.measured_sinr_db)) < 0.4
 
 
+def test_a_radio_is_refused_in_a_role_that_it_cannot_fill(desk, cli):
+    text = (EXAMPLES / "smallest-lab.toml").read_text()
+    rehearse(desk, text.replace("uhd,serial=CHANGE-ME-3", "rtlsdr"))
+    document = json.loads(cli("doctor", "lab.toml", "--wait-s", 120, "--json", status=1).stdout)
+    (problem,) = [each for each in document["findings"] if each["verdict"] == "problem"]
+    assert document["simulated"] and problem["node"] == "relay2"
+    assert "cannot transmit" in problem["detail"]
+
+
 def test_doctor_names_every_node_that_has_a_problem(desk, cli):
-    start, _ = rehearse(desk, cli, "smallest-lab.toml")
+    start = serve_air(desk, cli)
     for agent in (start("source1"), start("relay1", band_hz=(2.4e9, 2.48e9)), start("destination")):
         agent.wait_for("Calling the controller")
     done = cli("doctor", "lab.toml", "--wait-s", 8, "--json", status=1)
@@ -95,3 +113,9 @@ def test_doctor_transmits_only_when_asked(tmp_path, cli):
         assert [lab.radio(name).bursts for name in lab.roles] == [0, 0, 0, 0]
     finally:
         lab.close()
+
+
+def test_doctor_diagnoses_a_fault_of_the_rehearsed_air(desk, cli):
+    rehearse(desk, (EXAMPLES / "smallest-lab.toml").read_text() + "[sim]\ndoppler_hz = 0.5\n")
+    done = cli("doctor", "lab.toml", "--transmit", "--wait-s", 120, "--json")
+    assert "motion" in [each["cause"] for each in json.loads(done.stdout)["diagnoses"]]
