@@ -6,16 +6,19 @@ They load on first use, because every agent starts through this package and must
 import importlib
 from typing import TYPE_CHECKING
 
+from relaybeam._packages import load_own_packages as _load_own_packages
+
 if TYPE_CHECKING:
     from nodes.errors import InputError, RunError
     from relaybeam._api import compare, network, read_channels, report, run, sinr_db, solve
     from testbed.beamforming.algorithms import Solution
-    from testbed.beamforming.model import Network
+    from testbed.beamforming.model import Network, Outcome
     from testbed.runs.arrays import RunArrays, load_run
 
 __all__ = [
     "InputError",
     "Network",
+    "Outcome",
     "RunArrays",
     "RunError",
     "Solution",
@@ -33,6 +36,7 @@ _HOMES = {
     "InputError": "nodes.errors",
     "RunError": "nodes.errors",
     "Network": "testbed.beamforming.model",
+    "Outcome": "testbed.beamforming.model",
     "Solution": "testbed.beamforming.algorithms",
     "RunArrays": "testbed.runs.arrays",
     "load_run": "testbed.runs.arrays",
@@ -50,4 +54,5 @@ if not TYPE_CHECKING:
             return importlib.import_module("importlib.metadata").version("relaybeam")
         if name not in __all__:
             raise AttributeError(f"module 'relaybeam' has no attribute {name!r}")
+        _load_own_packages()
         return getattr(importlib.import_module(_HOMES.get(name, "relaybeam._api")), name)

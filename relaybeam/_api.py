@@ -32,10 +32,24 @@ def run(
     save_iq: bool = False,
     progress: bool = False,
 ) -> RunArrays:
-    """Run a scenario into the new folder `out`, and return its results.
+    """Run a scenario into a new folder, and return its results. No report is written.
 
-    The scenario is a file, nested dictionaries with the same keys, or None for the paper's
-    network. Raises InputError before anything starts, and RunError if the run fails.
+    Args:
+        scenario: A TOML file, nested dictionaries with the same keys, or None for the paper's
+            network on simulated radios.
+        out: A folder that is new or empty.
+        rounds: The number of rounds at each sweep point, in place of the scenario's.
+        seed: In place of the scenario's.
+        save_iq: Keep the destination's bursts as SigMF recordings.
+        progress: Show the run on standard error as it goes.
+
+    Raises:
+        InputError: The scenario is refused. Nothing was started.
+        RunError: The run failed. Its finished rounds are kept in `out`.
+
+    Example:
+        result = relaybeam.run({"rounds": 3, "network": {"snr_db": 15}}, out="first")
+        result.measured_sinr_db  # in dB, (rounds, algorithms)
     """
     from testbed.control.observer import Observer
     from testbed.experiment import conduct
@@ -52,7 +66,14 @@ def run(
 
 
 def compare(run: _Path, run2: _Path | None = None) -> dict[str, Any]:
-    """The document that `relaybeam compare --json` prints."""
+    """Compare a run's measured SINRs with the model's, or with a second run's, round by round.
+
+    Returns the document of `relaybeam compare --json`, with its "rows" and its "summary".
+
+    Example:
+        rows = relaybeam.compare("first")["rows"]
+        rows[0]["measured_sinr_db"], rows[0]["predicted_sinr_db"]
+    """
     from testbed.report.json_output import paired_document, run_document
 
     first = open_run(run)
@@ -60,32 +81,78 @@ def compare(run: _Path, run2: _Path | None = None) -> dict[str, Any]:
     return msgspec.json.decode(text, type=dict[str, Any])
 
 
-def report(run: _Path) -> Path:
-    """Write a run's report and figures, and return the page's path."""
+def report(run: _Path, *, style: str = "default") -> Path:
+    """Write a run's HTML report and figures into its folder, and return the page's path.
+
+    The `style` "ieee" gives vector figures for one column of a paper.
+
+    Example:
+        relaybeam.report("first")  # first/report.html
+    """
     from testbed.report.page import write_report
 
-    return write_report(Path(run))
+    return write_report(Path(run), style)
 
 
-def read_channels(path: _Path) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
-    """F (rounds, relays, sources) and g (rounds, relays), from .npz, .mat or CSV."""
-    return channels.read_channels(Path(path))
+def read_channels(
+    path: _Path, *, layout: str | None = None
+) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+    """Read complex channel gains from a .npz, .mat or CSV file.
+
+    Returns F (rounds, relays, sources), from each source to each relay, and g (rounds, relays),
+    from each relay to the destination. `layout` says which is which in a file that leaves it
+    open, as in "F=H_sr, g=h_rd".
+
+    Example:
+        F, g = relaybeam.read_channels("examples/channels.csv")
+    """
+    return channels.read_channels(Path(path), layout)
 
 
 def network(
-    F: ArrayLike, g: ArrayLike, *, snr_db: float, inr_db: float, total_power_dbw: float
+    F: ArrayLike,
+    g: ArrayLike,
+    *,
+    snr_db: float,
+    inr_db: float,
+    total_power_dbw: float,
+    path_variance: ArrayLike | None = None,
 ) -> Network:
-    """One round's channels, F (relays, sources) and g (relays,), at these power levels."""
+    """Make a `Network` from one round's channels and from powers in dB.
+
+    Args:
+        F: The complex gains from each source to each relay, (relays, sources). The first source
+            is the wanted one.
+        g: The complex gains from each relay to the destination, (relays,).
+        snr_db: The wanted source's power over a receiver's noise, before the channel's gain.
+        inr_db: The same for each interferer.
+        total_power_dbw: The budget that the relays share, where a receiver's noise is 0 dBW.
+        path_variance: The error variance of each estimated path g[m] * F[m, k], in the shape of
+            F. None if the channels are exact.
+
+    Example:
+        network = relaybeam.network([[2]], [1j], snr_db=0, inr_db=0, total_power_dbw=10)
+    """
     first, second = np.array(F, dtype=np.complex128), np.array(g, dtype=np.complex128)
     levels = np.array([snr_db, inr_db, total_power_dbw])
     if not all(np.isfinite(values).all() for values in (first, second, levels)):
         raise InputError("The channels and the power levels must all be finite numbers.")
     sources = first.shape[-1] if first.ndim else 1
-    return Network(first, second, source_powers(snr_db, inr_db, sources), from_db(total_power_dbw))
+    powers = source_powers(snr_db, inr_db, sources)
+    variance = None if path_variance is None else np.array(path_variance)
+    return Network(first, second, powers, from_db(total_power_dbw), path_variance=variance)
 
 
 def solve(algorithm: str, network: Network, *, seed: int = 1) -> algorithms.Solution:
-    """The relays and gains that an algorithm chooses. `seed` is for `random-subset`."""
+    """Choose the relays and their complex gains for a network, with no radios.
+
+    `algorithm` is a built-in name, or your own as "module:function". `seed` drives the algorithms
+    that draw at random. A class gives the gains of its first step.
+
+    Example:
+        solution = relaybeam.solve("smmsec-g", network)
+        solution.selected, solution.gains  # positions from 0, and complex (relays,)
+    """
     if not isinstance(algorithm, str):
         raise InputError(
             "Name the algorithm, as 'smmsec-g' or 'module:function'. "
@@ -98,7 +165,13 @@ def solve(algorithm: str, network: Network, *, seed: int = 1) -> algorithms.Solu
 
 
 def sinr_db(network: Network, gains: ArrayLike) -> float | None:
-    """The model's SINR for one gain for each relay. None when no wanted signal arrives."""
+    """Compute the destination's SINR in dB by the model, for complex `gains` (relays,).
+
+    Returns None when nothing of the wanted source arrives.
+
+    Example:
+        relaybeam.sinr_db(network, relaybeam.solve("max-sinr", network).gains)
+    """
     _check(network)
     given = np.asarray(gains, dtype=np.complex128)
     if given.shape != network.g.shape or not np.isfinite(given).all():
