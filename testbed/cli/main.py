@@ -32,6 +32,8 @@ COMMANDS = {
 
 
 class _Commands(click.Group):
+    """A group of commands that imports each one only when it is called."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
@@ -53,6 +55,7 @@ def _group() -> None:
 
 
 def main() -> None:
+    """Run the command, and exit with 2 for bad input, 1 for failed work or 130 if interrupted."""
     # The matrices here are tiny. More threads only fight the other agents for the cores.
     for variable, value in ONE_THREAD.items():
         os.environ.setdefault(variable, value)

@@ -4,15 +4,12 @@ from pathlib import Path
 from typing import get_args
 
 import click
-from msgspec.structs import replace
 
-from testbed.beamforming.algorithms import check, named
-from testbed.cli.run import shown
+from testbed.cli.run import name_users_code, shown
 from testbed.experiment import conduct
-from testbed.experiment.replay import Replay
+from testbed.experiment.replay import Replay, replay_scenario
 from testbed.runs.store import open_run
-from testbed.scenario.schema import ControlTable
-from testbed.scenario.sim_table import Radios, SimTable
+from testbed.scenario.sim_table import Radios
 
 
 @click.command("replay")
@@ -38,13 +35,7 @@ def command(
     """
     run = open_run(folder)
     replay = Replay.of(run)
-    scenario = replace(
-        run.scenario,
-        algorithms=named(algorithms) or run.scenario.algorithms,
-        sim=SimTable(radios=radios),
-        control=ControlTable(),
-        nodes=(),
-    )
-    check(scenario.algorithms, scenario.network.relays, scenario.options)
+    scenario = replay_scenario(run, radios, algorithms)
+    name_users_code(scenario)
     with shown(out, 0, len(replay.budgets)) as view:
         conduct.start(scenario, out, view, replay=replay)

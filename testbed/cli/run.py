@@ -14,10 +14,12 @@ from testbed.control.observer import Observer
 from testbed.experiment import conduct
 from testbed.experiment.interrupts import prompt_interrupts
 from testbed.experiment.live_view import live_view
+from testbed.experiment.stored_runs import check_same_experiment, code_notices
 from testbed.runs.layout import STORE_NAME
 from testbed.runs.store import open_run
 from testbed.scenario.load import load_scenario
 from testbed.scenario.plan import total_rounds
+from testbed.scenario.schema import Scenario
 
 
 @click.command("run")
@@ -45,24 +47,23 @@ def command(
     if out is None:
         raise InputError("--resume needs the run's folder. Give it with --out.")
     run = open_run(out)
-    # The same command line with --resume added is fine. Another experiment is not.
-    differs = rounds not in (None, run.scenario.rounds) or seed not in (None, run.scenario.seed)
-    if scenario_file and not differs:
-        again = load_scenario(scenario_file, rounds=run.scenario.rounds, seed=run.scenario.seed)
-        differs = again != run.scenario
-    if differs or (save_iq and not run.save_iq):
-        raise InputError(
-            f"The run in {out} was started with other settings, and keeps them. "
-            f"Finish it with just: relaybeam run --resume --out {out}"
-        )
+    check_same_experiment(run, scenario_file, rounds, seed, save_iq)
     if run.status == "complete":
         click.echo(f"The run in {out} is complete, so there is nothing to resume.", err=True)
+    else:
+        name_users_code(run.scenario)
     with shown(out, run.rounds_done, conduct.rounds_in(run)) as view:
         conduct.resume(out, view)
 
 
+def name_users_code(scenario: Scenario) -> None:
+    """Say which Python files a stored scenario names, before any of them is loaded."""
+    for notice in code_notices(scenario):
+        click.echo(notice, err=True)
+
+
 def _new_folder() -> Path:
-    """The process's id keeps apart two runs that start in the same second."""
+    """A name from the time. The process's id keeps apart two runs that start in the same second."""
     return Path("runs", f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}")
 
 
@@ -85,6 +86,7 @@ def shown(folder: Path, done: int, total: int) -> Iterator[Observer]:
 
 @prompt_interrupts()
 def _conclude(folder: Path) -> None:
+    """Print the summary, write the report, and suggest the next command."""
     from testbed.report.page import write_report
     from testbed.report.terminal import print_summary
 

@@ -1,17 +1,55 @@
-"""Runs a scenario's algorithms for the controller, on estimated channels."""
+"""Runs a scenario's algorithms: built-in ones in this process, and each user's in its own."""
 
-from testbed.beamforming.algorithms import Beamformer, Solution
+from contextlib import ExitStack
+from typing import Self
+
+from testbed.beamforming import plugins
+from testbed.beamforming.algorithms import BUILT_IN, Beamformer, Solution
 from testbed.beamforming.model import Network, Outcome
+from testbed.experiment.algorithm_process import AlgorithmProcess
+from testbed.runs.records import ABSENT
 from testbed.scenario.plan import RoundPlan, algorithm_seed
 from testbed.scenario.schema import Scenario
+from testbed.scenario.sweep import Point, scenario_at
+
+
+def users_algorithms(scenario: Scenario) -> dict[str, str]:
+    """Each algorithm of the scenario that is not built in, with the place of its code."""
+    return {
+        name: plugins.reference(scenario.algorithm_files.get(name, name))
+        for name in scenario.algorithms
+        if name not in BUILT_IN
+    }
 
 
 class Algorithms:
-    """The controller's `GainChooser`."""
+    """One instance of each algorithm for each sweep point. It is the controller's `GainChooser`.
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
-        self._running = {name: Beamformer(name, scenario.options) for name in scenario.algorithms}
+    Entering it as a context manager loads users' code, and raises InputError if that fails. Two
+    of these share no state, so one can be shown the true channels and the other stay ignorant.
+    Without `pass_messages`, the consensus algorithms get the same weights from the direct solver.
+    """
+
+    def __init__(self, scenario: Scenario, *, pass_messages: bool = True) -> None:
+        self._scenario = self._here = scenario
+        self._pass_messages = pass_messages
+        self._point: Point | None = None
+        self._built_in: dict[str, Beamformer] = {}
+        self._processes: dict[str, AlgorithmProcess] = {}
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            for name, reference in users_algorithms(self._scenario).items():
+                process = AlgorithmProcess(name, reference, self._scenario.control.start_timeout_s)
+                self._processes[name] = process
+                stack.callback(process.close)
+            for process in self._processes.values():
+                process.wait_until_loaded()
+            self._closing = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._closing.close()
 
     def choose(
         self,
@@ -21,9 +59,33 @@ class Algorithms:
         available: tuple[int, ...],
         last_step: bool,
     ) -> Solution:
-        seed = algorithm_seed(self._scenario, plan.index)
-        beamformer = self._running[algorithm]
-        return beamformer.solve(network, seed=seed, available=available, last_step=last_step)
+        """Return gains for the `available` relays of `network`, or raise AlgorithmError."""
+        self._move_to(plan.point)
+        if algorithm in self._processes:
+            return self._processes[algorithm].solve(network, available)
+        return self._built_in[algorithm].solve(
+            network,
+            seed=algorithm_seed(self._here, plan.index),
+            available=available,
+            pass_messages=self._pass_messages,
+            last_step=last_step,
+        )
 
     def feedback(self, plan: RoundPlan, algorithm: str, outcome: Outcome) -> None:
-        self._running[algorithm].feedback(outcome)
+        """Tell the algorithm how its last gains did, or raise AlgorithmError."""
+        self._move_to(plan.point)
+        (self._processes.get(algorithm) or self._built_in[algorithm]).feedback(outcome)
+
+    def _move_to(self, point: Point) -> None:
+        """Start every algorithm afresh at a new point. An absent interferer does not make one."""
+        point = {key: value for key, value in point.items() if key != ABSENT}
+        if point == self._point:
+            return
+        self._point, self._here = point, scenario_at(self._scenario, point)
+        self._built_in = {
+            name: Beamformer(name, self._here.options)
+            for name in self._here.algorithms
+            if name not in self._processes
+        }
+        for process in self._processes.values():
+            process.begin_point(self._here.loop.algorithm_timeout_s)

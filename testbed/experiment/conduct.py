@@ -1,33 +1,39 @@
 """Runs an experiment into a folder: joins the controller to the store, and to a lab or loopback."""
 
-import shutil
+import itertools
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from nodes.errors import InputError, RunError
 from testbed.control.fleet import Fleet, radio_settings
 from testbed.control.observer import Observer, Observers
 from testbed.control.run import Controller
-from testbed.experiment.air import ChannelsOf, Simulation, scenario_channels
+from testbed.experiment.air import Simulation, scenario_channels
 from testbed.experiment.algorithms import Algorithms
+from testbed.experiment.data_files import DataFiles
+from testbed.experiment.ideal import IdealSolver
 from testbed.experiment.interrupts import Interrupts, deferred_interrupts
 from testbed.experiment.loopback import loopback, soapy_environment
 from testbed.experiment.recorder import Recorder
-from testbed.experiment.replay import Replay
-from testbed.runs.records import Event
+from testbed.experiment.rehearsal_address import listening_address
+from testbed.experiment.replay import REPLAYED_NAME, Replay
+from testbed.runs.records import Event, NodeCalibration, Round
 from testbed.runs.store import Run, RunWriter, check_new_folder, open_run
 from testbed.scenario.plan import RoundPlan, plan_rounds, total_rounds
+from testbed.scenario.rules import check_built_ins, naming, variants
 from testbed.scenario.schema import Scenario
-
-_REPLAYED = "replayed.npz"
+from testbed.scenario.sweep import Point, scenario_at
+from testbed.scenario.waveform import read_waveform
 
 
 def lab_fleet(scenario: Scenario) -> Fleet:
+    """Listen at the scenario's address for the agents of its nodes."""
     settings = {node.name: radio_settings(scenario, node) for node in scenario.roster}
     control = scenario.control
-    return Fleet(control.address, Path(control.keys), settings, control.silence_s)
+    return Fleet(listening_address(control), Path(control.keys), settings, control.silence_s)
 
 
 def start(
@@ -38,78 +44,148 @@ def start(
     save_iq: bool = False,
     replay: Replay | None = None,
 ) -> None:
-    """Raises RunError or KeyboardInterrupt once the store says `failed` or `interrupted`."""
+    """Run a scenario, or a replay, into a new folder, and show its progress to `view`.
+
+    Raises InputError before the folder is made. Raises RunError or KeyboardInterrupt once the
+    store says `failed` or `interrupted`.
+    """
     check_new_folder(folder)
-    with ExitStack() as stack:
-        # All that can be refused comes before the folder is made.
-        fleet = _prepare(scenario, stack)
-        interrupts = stack.enter_context(deferred_interrupts())
+    files = DataFiles(scenario, folder, replay.folder if replay else None)
+    with _prepared(scenario, files, replay) as experiment:
         replay_of = replay.run_id if replay else None
         writer = RunWriter.create(folder, scenario, replay_of=replay_of, save_iq=save_iq)
         with _ending(writer):
             if replay:
-                replay.save(folder / _REPLAYED)
-            _conduct(writer, fleet, view, interrupts)
+                replay.save(folder / REPLAYED_NAME)
+            experiment.play(writer, view)
 
 
 def resume(folder: Path, view: Observer) -> None:
-    """Play the rounds that a run lacks."""
-    from testbed.beamforming.algorithms import check
-
+    """Play the rounds that a run lacks. If that is refused, the run stays as it was."""
     run = open_run(folder)
     if run.status == "complete":
         return
     if run.status == "running":
         raise InputError(f"{folder}: another controller is writing this run. Stop it, or wait.")
-    scenario = run.scenario
-    check(scenario.algorithms, scenario.network.relays, scenario.options)
-    with ExitStack() as stack:
-        # A resume that is refused leaves the run's status and cause as they were.
-        fleet = _prepare(scenario, stack)
-        interrupts = stack.enter_context(deferred_interrupts())
+    replay = Replay.load(run) if run.replay_of else None
+    with _prepared(run.scenario, DataFiles(run.scenario, run.folder), replay) as experiment:
         writer = RunWriter.resume(folder)
         with _ending(writer):
             text = f"Resumed after {writer.rounds_done} rounds."
             writer.log(
                 Event(time_unix_s=time.time(), round=None, kind="resumed", node=None, text=text)
             )
-            _conduct(writer, fleet, view, interrupts)
+            experiment.play(writer, view)
 
 
 def rounds_in(run: Run) -> int:
     """How many rounds the run has when it is complete."""
-    if run.replay_of is None:
-        return total_rounds(run.scenario)
-    return len(Replay.load(run.folder / _REPLAYED).budgets)
+    if run.status == "complete":
+        return run.rounds_done
+    return len(Replay.load(run).budgets) if run.replay_of else total_rounds(run.scenario)
 
 
-def _prepare(scenario: Scenario, stack: ExitStack) -> Fleet | None:
-    """A lab's fleet. For loopback, only a check that what it needs is there."""
-    if scenario.is_lab:
-        return stack.enter_context(lab_fleet(scenario))
-    if scenario.sim.soapy:
-        soapy_environment()
-    return None
+@dataclass(frozen=True, kw_only=True)
+class _Experiment:
+    """All that a run needs besides its store, checked and ready."""
+
+    files: DataFiles
+    replay: Replay | None
+    lab: Fleet | None  # None on loopback
+    chooser: Algorithms  # sees estimates only
+    ideal: Algorithms  # sees the true channels. It is never started in a lab
+    interrupts: Interrupts
+
+    def play(self, writer: RunWriter, view: Observer) -> None:
+        """Play and store every round after the last one that the store has."""
+        self.files.copy_all()
+        scenario, last = writer.scenario, writer.last_round()
+        done = last.index if last else -1
+        planned = self.replay.plans(scenario) if self.replay else plan_rounds(scenario)
+        plans = self._with_waveforms(plan for plan in planned if plan.index > done)
+        if self.lab:
+            with self.lab:
+                # A lab's radios are tuned anew, so what was learnt of them no longer holds.
+                recorder = Recorder(writer, view, None)
+                self._controller(self.lab, recorder, writer, None, bool(last)).run(plans)
+            return
+        for testbed, stretch in itertools.groupby(plans, lambda p: _testbed(scenario, p.point)):
+            same = last is not None and _testbed(scenario, last.point) == testbed
+            self._on_loopback(stretch, last if same else None, writer, view)
+            last = None
+
+    def _on_loopback(
+        self, plans: Iterator[RoundPlan], last: Round | None, writer: RunWriter, view: Observer
+    ) -> None:
+        """Start an air and its agents, and play rounds that all need the same ones.
+
+        `last` is the round after which they were interrupted, whose time and calibration carry on.
+        """
+        first = next(plans)
+        scenario = self.files.scenario_at(first.point)
+        channels_of = self.replay.channels if self.replay else scenario_channels(scenario)
+        with loopback(scenario, writer.folder / "agents.log") as machine:
+            simulation = Simulation(scenario, machine.air, channels_of, last)
+            recorder = Recorder(writer, view, IdealSolver(scenario, simulation, self.ideal))
+            observer = Observers(machine, simulation, recorder)
+            known = last.calibration if last else None
+            controller = self._controller(machine.fleet, observer, writer, known, bool(last))
+            controller.run(itertools.chain([first], plans))
+
+    def _controller(
+        self,
+        fleet: Fleet,
+        observer: Observer,
+        writer: RunWriter,
+        known: Mapping[str, NodeCalibration] | None,
+        under_way: bool,
+    ) -> Controller:
+        self.interrupts.forward_to(fleet)
+        return Controller(
+            fleet, self.chooser, observer, known, keep_samples=writer.save_iq, under_way=under_way
+        )
+
+    def _with_waveforms(self, plans: Iterable[RoundPlan]) -> Iterator[RoundPlan]:
+        """Put the samples of each point's `loop.waveform` into its plans."""
+        for point, same in itertools.groupby(plans, lambda plan: plan.point):
+            path = self.files.scenario_at(point).loop.waveform
+            samples = read_waveform(Path(path))[0].tobytes() if path else b""
+            for plan in same:
+                yield replace(plan, setup=replace(plan.setup, waveform=samples))
 
 
-def _own_channels(folder: Path, original: str) -> Path:
-    """The run's copy of its channels, by which it resumes whatever became of the original."""
-    own = folder / f"channels{Path(original).suffix}"
-    if not own.exists():
-        # Half a CSV file could pass for a shorter one, so the copy is named only when it is whole.
-        Path(shutil.copyfile(original, folder / ".channels")).replace(own)
-    return own
+def _testbed(scenario: Scenario, point: Point) -> object:
+    """What an air and its agents are started with. A sweep that changes it needs new ones."""
+    here = scenario_at(scenario, point)
+    return here.sim, here.propagation, here.radio, here.seed, here.network.sources
 
 
-def _plans(
-    folder: Path, scenario: Scenario, replayed: bool
-) -> tuple[Iterable[RoundPlan], ChannelsOf | None]:
-    if replayed:
-        replay = Replay.load(folder / _REPLAYED)
-        return replay.plans(scenario), replay.channels
-    original = None if scenario.is_lab else scenario.sim.channels
-    copy = _own_channels(folder, original) if original else None
-    return plan_rounds(scenario), None if scenario.is_lab else scenario_channels(scenario, copy)
+@contextmanager
+def _prepared(scenario: Scenario, files: DataFiles, replay: Replay | None) -> Iterator[_Experiment]:
+    """Do all that can be refused as bad input, before a store is made or touched."""
+    for point, _ in variants(scenario):
+        here = files.scenario_at(point)
+        with naming(point):
+            check_built_ins(here)
+            if here.loop.waveform:
+                read_waveform(Path(here.loop.waveform))
+            if not scenario.is_lab:
+                scenario_channels(here)
+                if here.sim.soapy:
+                    soapy_environment()
+    with ExitStack() as stack:
+        chooser = stack.enter_context(Algorithms(scenario))
+        ideal = Algorithms(scenario, pass_messages=False)
+        if not scenario.is_lab:
+            stack.enter_context(ideal)
+        yield _Experiment(
+            files=files,
+            replay=replay,
+            lab=stack.enter_context(lab_fleet(scenario)) if scenario.is_lab else None,
+            chooser=chooser,
+            ideal=ideal,
+            interrupts=stack.enter_context(deferred_interrupts()),
+        )
 
 
 @contextmanager
@@ -125,35 +201,3 @@ def _ending(writer: RunWriter) -> Iterator[None]:
         writer.close("failed", str(error) if known else repr(error))
         raise
     writer.close("complete")
-
-
-def _conduct(
-    writer: RunWriter,
-    fleet: Fleet | None,
-    view: Observer,
-    interrupts: Interrupts,
-) -> None:
-    scenario, last = writer.scenario, writer.last_round()
-    plans, channels_of = _plans(writer.folder, scenario, writer.replay_of is not None)
-    with ExitStack() as stack:
-        if fleet is None:
-            assert channels_of is not None  # only a lab has none
-            machine = stack.enter_context(loopback(scenario, writer.folder / "agents.log"))
-            simulation = Simulation(scenario, machine.air, channels_of, last)
-            observer = Observers(machine, simulation, Recorder(writer, view, simulation))
-            fleet = machine.fleet
-        else:
-            stack.callback(fleet.close)
-            observer = Observers(Recorder(writer, view, None))
-        interrupts.forward_to(fleet)
-        # A lab's radios are tuned anew, so what was learnt of them no longer holds.
-        known = last.calibration if last and not scenario.is_lab else None
-        controller = Controller(
-            fleet,
-            Algorithms(scenario),
-            observer,
-            known,
-            keep_samples=writer.save_iq,
-            under_way=bool(last),
-        )
-        controller.run(plan for plan in plans if last is None or plan.index > last.index)

@@ -9,13 +9,15 @@ from testbed.control.fleet import Fleet
 
 
 class Interrupts:
+    """A signal handler. The first `deferred` signals only ask the fleet to stop at a safe point."""
+
     def __init__(self, deferred: int) -> None:
         self.count = 0
         self._deferred = deferred
         self._fleet: Fleet | None = None
 
     def forward_to(self, fleet: Fleet) -> None:
-        """The fleet raises KeyboardInterrupt at its next wait, between two messages."""
+        """Stop through this fleet, which raises KeyboardInterrupt when it next waits for agents."""
         self._fleet = fleet
         if self.count:
             fleet.interrupted = True
@@ -50,6 +52,7 @@ def prompt_interrupts() -> Iterator[None]:
 
 @contextmanager
 def _handled(interrupts: Interrupts) -> Iterator[Interrupts]:
+    """Install the handler for the length of the block, and raise at its end if a signal came."""
     stops = [signal.SIGINT, signal.SIGTERM]
     if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # it is under nohup
         stops.append(signal.SIGHUP)

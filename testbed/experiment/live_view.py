@@ -22,6 +22,8 @@ _STYLES = {"ready": "green", "absent": "red", "broken": "red"}
 
 
 class _View(Observer, logging.Handler):
+    """Shows progress, events and logged warnings. On a terminal, rich draws it by `__rich__`."""
+
     def __init__(self, console: Console, done: int, total: int) -> None:
         logging.Handler.__init__(self, logging.WARNING)
         self._console, self._done, self._total = console, done, total
@@ -102,6 +104,7 @@ def _measured(measurement: Measurement) -> str:
 
 @contextmanager
 def live_view(done: int, total: int) -> Iterator[Observer]:
+    """Give an observer that shows, on standard error, a run with `done` of `total` rounds."""
     console = Console(stderr=True)
     view, log = _View(console, done, total), logging.getLogger("relaybeam")
     with ExitStack() as stack:

@@ -35,7 +35,7 @@ def soapy_environment() -> dict[str, str]:
 
 
 class Loopback(Observer):
-    """As an observer, it notices a dead air, and an agent that dies before it has joined."""
+    """A running loopback. As an observer, it ends the run if the air or a new agent has died."""
 
     def __init__(
         self,
@@ -56,6 +56,11 @@ class Loopback(Observer):
 
 @contextmanager
 def loopback(scenario: Scenario, log: Path) -> Iterator[Loopback]:
+    """Start the air and an agent for each node, and end them all when the block ends.
+
+    The agents join by the same protocol as a lab's, with keys made for this once. What they print
+    goes to `log`.
+    """
     env = soapy_environment() if scenario.sim.soapy else {}
     with ExitStack() as stack:
         air = start_air(scenario)

@@ -7,16 +7,19 @@ from nodes.errors import InputError, RunError
 from nodes.radio import RadioInfo
 from testbed.control.membership import Member
 from testbed.control.observer import Capture, Observer
-from testbed.experiment.air import Simulation
+from testbed.experiment.ideal import IdealSolver
+from testbed.files.sigmf import write_recording
+from testbed.runs.reader import is_simulated
 from testbed.runs.records import Event, Round
 from testbed.runs.store import RunWriter
+from testbed.scenario.plan import RoundPlan
 
 
 class Recorder(Observer):
-    """Stores what happens, and then shows it."""
+    """Stores what happens, and then shows it to `view`. A lab has no `ideal`."""
 
-    def __init__(self, writer: RunWriter, view: Observer, simulation: Simulation | None) -> None:
-        self._writer, self._view, self._simulation = writer, view, simulation
+    def __init__(self, writer: RunWriter, view: Observer, ideal: IdealSolver | None) -> None:
+        self._writer, self._view, self._ideal = writer, view, ideal
         self._described: dict[str, RadioInfo] = {}
 
     def mustered(self, members: Mapping[str, Member]) -> None:
@@ -30,9 +33,12 @@ class Recorder(Observer):
         self._writer.log(event)
         self._view.happened(event)
 
+    def starting(self, plan: RoundPlan) -> None:
+        self._plan = plan
+
     def finished(self, record: Round, captures: Sequence[Capture]) -> None:
-        if self._simulation:
-            record = self._simulation.with_truth(record)
+        if self._ideal:
+            record = self._ideal.with_truth(self._plan, record)
         for capture in captures:
             try:
                 self._save(record.index, capture)
@@ -47,13 +53,13 @@ class Recorder(Observer):
         self._view.finished(record, captures)
 
     def _save(self, index: int, capture: Capture) -> None:
-        from testbed.files.sigmf import write_recording
-
+        """Write one burst and the waveform that was sent in it, as two SigMF recordings."""
         scenario, folder = self._writer.scenario, self._writer.folder / "iq"
         name = capture.algorithm
         if not re.fullmatch(r"[A-Za-z0-9-]+", name):
             name = f"algorithm{scenario.algorithms.index(name) + 1}"
-        origin = "" if scenario.is_lab else ", simulated"
+        origin = ", simulated" if is_simulated(scenario, self._described.values()) else ""
+        radio = self._plan.setup.radio
         folder.mkdir(exist_ok=True)
         for suffix, samples, what in (
             ("", capture.samples, f"The destination's samples{origin}"),
@@ -66,7 +72,7 @@ class Recorder(Observer):
             write_recording(
                 folder / stem,
                 samples,
-                scenario.radio.sample_rate_hz,
-                scenario.radio.carrier_hz or 0.0,
+                radio.sample_rate_hz,
+                radio.carrier_hz or 0.0,
                 f"{what}: round {index}, {capture.algorithm}",
             )

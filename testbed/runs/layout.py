@@ -161,6 +161,7 @@ def read_rounds(db: sqlite3.Connection, first: int, last: int) -> list[Round]:
 
 
 def _measurement_row(measurement: Measurement) -> dict[str, object]:
+    """A measurement as the columns of its table."""
     row: dict[str, object] = {
         "algorithm": measurement.algorithm,
         "selected": _json(measurement.selected),
@@ -196,6 +197,7 @@ def _round(
     measurements: list[sqlite3.Row],
     calibration: list[sqlite3.Row],
 ) -> Round:
+    """Put a round together from its rows in the four tables."""
     powers = _array(row["powers"], _REAL)
     estimates = {found["sounding"]: _estimate(found, len(powers)) for found in soundings}
     recheck = estimates.pop(_RECHECK, None)
@@ -232,6 +234,7 @@ def _estimate(row: sqlite3.Row, sources: int) -> Tree:
 
 
 def _measurement(row: sqlite3.Row, soundings: int) -> Tree:
+    """The fields of a measurement that its columns hold. Its round has so many `soundings`."""
     if row["sounding"] is not None and not 0 <= row["sounding"] < soundings:
         raise ValueError(f"round {row['round']} lacks a sounding that it refers to")
     reception = failure = None

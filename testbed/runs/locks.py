@@ -21,6 +21,8 @@ _RESERVE_BYTES = 128 * 1024
 
 
 class ControllerLock:
+    """Holds a run's folder for one controller. Raises InputError if another holds it."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._claim = (folder / _CLAIM).open("ab", buffering=0)
@@ -44,6 +46,7 @@ class ControllerLock:
             self._alive.write(os.urandom(_RESERVE_BYTES))
 
     def free_reserve(self) -> None:
+        """Give back the disk space that was set aside for closing the run."""
         with suppress(OSError):
             self._alive.truncate(0)
 
@@ -56,6 +59,7 @@ class ControllerLock:
 
 
 def controller_is_alive(folder: Path) -> bool:
+    """Whether a controller is writing the run in this folder."""
     try:
         with (folder / _ALIVE).open("rb") as probe:
             fcntl.flock(probe, fcntl.LOCK_SH | fcntl.LOCK_NB)

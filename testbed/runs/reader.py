@@ -69,6 +69,7 @@ class Run:
         return record
 
     def rounds(self) -> Iterator[Round]:
+        """Read the committed rounds in order."""
         # Short reads, so that a slow consumer never holds up the controller's checkpoints.
         for start in range(0, len(self.indices), _BATCH_ROUNDS):
             batch = self.indices[start : start + _BATCH_ROUNDS]
@@ -106,6 +107,7 @@ def open_run(folder: str | os.PathLike[str]) -> Run:
 
 
 def _snapshot(folder: Path) -> Run:
+    """Read all of a run but its rounds, in one transaction."""
     with _reading(folder) as db:
         (row,) = db.execute("SELECT * FROM run").fetchall()
         try:
@@ -163,6 +165,7 @@ def _check_sizes(record: Round, scenario: Scenario) -> None:
 
 @contextmanager
 def _reading(folder: Path) -> Iterator[sqlite3.Connection]:
+    """Open the store to read, and turn each way in which that can fail into an InputError."""
     path = folder / STORE_NAME
     try:
         with closing(_connect(path)) as db:
@@ -185,6 +188,7 @@ def _reading(folder: Path) -> Iterator[sqlite3.Connection]:
 
 
 def _connect(path: Path) -> sqlite3.Connection:
+    """Open the store to read, even where SQLite cannot make its side files."""
     try:
         return _open(path, "mode=ro")
     except sqlite3.OperationalError as error:

@@ -35,6 +35,8 @@ FailureKind = Literal[
 
 
 class Channels(Struct, frozen=True, kw_only=True):
+    """The complex gains from each source to each relay, and from each relay to the destination."""
+
     F: Complex  # (M, K)
     g: Complex  # (M,)
 
@@ -69,6 +71,8 @@ class Tracking(Struct, frozen=True, kw_only=True):
 
 
 class Failure(Struct, frozen=True, kw_only=True):
+    """Why a burst gave no SINR that can be trusted."""
+
     kind: FailureKind
     node: str | None  # where it happened, if that is known
     reason: str  # one sentence for the user
@@ -169,6 +173,8 @@ class Truth(Struct, frozen=True, kw_only=True):
 
 
 class Round(Struct, frozen=True, kw_only=True):
+    """One calibration, and a measurement of every algorithm. The store commits it as a whole."""
+
     index: int  # counts on through all the points of a sweep
     point: Point
     time_unix_s: float
@@ -190,6 +196,8 @@ class Round(Struct, frozen=True, kw_only=True):
 
 
 class Event(Struct, frozen=True, kw_only=True):
+    """Something that happened to the run or to a node, for the run's log."""
+
     time_unix_s: float
     round: int | None
     kind: str  # such as "lost", "returned", "repeated" or "resumed"
@@ -198,6 +206,7 @@ class Event(Struct, frozen=True, kw_only=True):
 
 
 def point_label(point: Point) -> str:
+    """A sweep point as text, such as "snr_db = 10, loop.steps = 4"."""
     return ", ".join(f"{key} = {point_value(value)}" for key, value in point.items())
 
 

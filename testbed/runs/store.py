@@ -114,6 +114,7 @@ class RunWriter:
             return cls(open_run(path), lock)
 
     def last_round(self) -> Round | None:
+        """The latest committed round, if there is one."""
         return self._last
 
     def commit(self, record: Round) -> None:
@@ -126,6 +127,7 @@ class RunWriter:
         self.rounds_done += 1
 
     def log(self, event: Event) -> None:
+        """Store an event at once, whether or not its round is ever committed."""
         with self._transaction():
             insert(self._db, "events", msgspec.structs.asdict(event))
 

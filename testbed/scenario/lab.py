@@ -42,6 +42,7 @@ def resolve_lab(data: dict[str, Any]) -> dict[str, int]:
 
 
 def _check_nodes(nodes: list[dict[str, Any]]) -> None:
+    """Refuse a node whose name is not usable or not unique, or whose radio names no driver."""
     # Some file systems ignore letter case, and so do references to nodes.
     taken = {"controller": "the controller"}
     for index, node in enumerate(nodes):

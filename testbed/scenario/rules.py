@@ -12,6 +12,7 @@ from testbed.scenario.schema import Scenario
 from testbed.scenario.sweep import Point, scenario_at, sweep_axes
 from testbed.scenario.timing import check_timing
 from testbed.scenario.toml_text import BadKey
+from testbed.scenario.waveform import check_waveform_file
 
 
 def check_points(scenario: Scenario) -> None:
@@ -27,6 +28,7 @@ def check_points(scenario: Scenario) -> None:
             _check_pipeline_delays(here)
             check_built_ins(here)
             check_timing(here)
+            check_waveform_file(here)
 
 
 def variants(scenario: Scenario) -> Iterator[tuple[Point, Scenario]]:
@@ -80,6 +82,7 @@ def _check_relay_limits(scenario: Scenario) -> None:
 
 
 def _check_positions(scenario: Scenario) -> None:
+    """Refuse positions unless every node has one, and every link a length."""
     table, network = scenario.propagation, scenario.network
     sources, relays, end = table.source_positions, table.relay_positions, table.destination_position
     given = {"source_positions": sources, "relay_positions": relays, "destination_position": end}

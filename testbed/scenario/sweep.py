@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import operator
 from collections.abc import Sequence
 from pathlib import PurePath
 from typing import Any
@@ -58,6 +59,11 @@ def planned_relays(point: Point, names: Sequence[str]) -> tuple[int, ...]:
         chosen = str(point["relay_sets"]).split("+")
         return tuple(m for m, name in enumerate(names) if name in chosen)
     return tuple(range(int(point.get("relays", point.get("network.relays", len(names))))))
+
+
+def value_of(scenario: Scenario, key: str) -> Any:
+    """The value of a key that is given by its full name, such as "loop.steps"."""
+    return operator.attrgetter(key)(scenario)
 
 
 def with_value(scenario: Scenario, key: str, value: object) -> Scenario:

@@ -68,6 +68,7 @@ def read_toml(path: Path) -> tuple[dict[str, Any], str]:
 
 
 def _syntax_error(path: Path, content: str, message: str) -> InputError:
+    """Turn the TOML parser's message into one that quotes the line, and guesses the fix."""
     lines = content.rstrip("\n").split("\n")
     found = re.search(r"\(at line (\d+)", message)
     number = min(int(found[1]), len(lines)) if found else len(lines)

@@ -129,6 +129,7 @@ def _mapping(value: object, key: Key) -> dict[str, object]:
 
 
 def _table(value: object, kind: inspect.StructType, key: Key) -> dict[str, Any]:
+    """Check a table's keys, which may have any letter case, and then each value."""
     fields = {field.name: field for field in kind.fields}
     table: dict[str, Any] = {}
     for spelling, item in _mapping(value, key).items():
@@ -260,6 +261,7 @@ def _text(value: object, kind: inspect.StrType, key: Key) -> str:
 
 
 def _number(value: object, kind: inspect.IntType | inspect.FloatType, key: Key) -> float:
+    """Check that a value is a finite number within the key's range, and whole if it must be."""
     if isinstance(value, bool) or not isinstance(value, Real):
         fix = "Write one, with no unit or quotation marks."
         if isinstance(value, list) and key[0] != "sweep" and key in all_keys():

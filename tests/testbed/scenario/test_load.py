@@ -279,7 +279,13 @@ def documented():
 
 
 def test_the_reference_lists_every_key_and_no_other():
-    assert sorted(key for key, _ in documented()) == sorted(all_keys())
+    listed = [key for key, _ in documented()]
+    assert len(listed) == len(set(listed))
+    assert set(listed) <= set(all_keys())
+    # The simulator has a page of its own.
+    page = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("docs/simulator.md"))
+    rest = [key for key in all_keys() if key not in listed]
+    assert [key for key in rest if key[0] != "sim" or f"`{key[-1]}`" not in page] == []
 
 
 def test_the_references_defaults_are_the_real_ones():
