@@ -7,6 +7,7 @@ A table names the two ends of a link in its rows, in its headings, or one in eac
     by relay    relay,source1,source2,destination       one relay in a row
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -35,7 +36,7 @@ _GAIN_FORMS = (
     ("h", "phase"),
     ("h",),
 )
-_AMPLITUDE_FROM = {
+_AMPLITUDE_FROM: dict[str, Callable[[NDArray[np.float64]], NDArray[np.float64]]] = {
     "linear": lambda level: level,
     "power": np.sqrt,
     "db": lambda level: 10 ** (level / 20),
@@ -113,7 +114,7 @@ class TablePlan:
 
 def find_header(lines: list[str], layout: Layout) -> TableHeader | None:
     """The line that names the most columns of use, or None if none names two."""
-    best, most = None, 1
+    best, most = None, 1.0
     for line, content in enumerate(lines[:TITLE_LINES], start=1):
         for separator in SEPARATORS:
             # numpy.savetxt writes its header as a comment.

@@ -9,7 +9,7 @@ import math
 import re
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -46,8 +46,8 @@ def list_format_4(path: Path) -> dict[str, StoredArray]:
         if _NUMERIC_CLASS_NAME.fullmatch(kind) and array.size <= MAX_VALUES:
             # This format is never compressed, and only loading tells complex from real.
             values = scipy.io.loadmat(str(path), variable_names=[name])[name]
-            kind = "complex" if np.iscomplexobj(values) else "real"
-            array = StoredArray(array.shape, kind, values.view)
+            number = "complex" if np.iscomplexobj(values) else "real"
+            array = StoredArray(array.shape, number, values.view)
         add(arrays, name, array)
     return arrays
 
@@ -133,7 +133,9 @@ def _add_variable(
             _add_variable(arrays, data, order, f"{name}.{member}")
 
 
-def _array(flags: int, shape: tuple[int, ...], content: Any, order: str) -> StoredArray:
+def _array(
+    flags: int, shape: tuple[int, ...], content: Callable[[], memoryview], order: str
+) -> StoredArray:
     """Describe a variable. `content` is the function that returns its unpacked bytes."""
     if flags & 0xFF not in _NUMERIC_CLASSES:
         return StoredArray(shape, _OTHER_CLASSES.get(flags & 0xFF, "a table or another object"))
@@ -199,7 +201,7 @@ def list_hdf5(path: Path) -> dict[str, StoredArray]:
 
 
 def _hdf5_kind(dataset: Any) -> str:
-    """ "real", "complex", or what else an HDF5 dataset holds."""
+    """What an HDF5 dataset holds, as `StoredArray.kind` says it."""
     matlab_class = dataset.attrs.get("MATLAB_class", "double")
     if isinstance(matlab_class, bytes):
         matlab_class = matlab_class.decode("latin-1")

@@ -53,14 +53,12 @@ def format_in_name(path: Path) -> NamedFormat:
     for naming in _NAMINGS:
         if len(matches := list(naming.finditer(path.name))) == 1:
             found = matches[0].groupdict() | found
-    *others, last = (_type_in_word(word) for word in re.split(r"[._ -]", path.name.lower()))
+    *words, suffix = re.split(r"[._ -]", path.name.lower())
     # "complex" is too common a word to name a type anywhere but in the suffix.
-    types = (
-        {last} if last else set() if "complex" in path.stem.lower() else set(filter(None, others))
-    )
-    if "type" in found and not types:
-        types = {sample_type("cf32")}
-    datatype = types.pop() if len(types) == 1 else None
+    in_stem = {_type_in_word(word) for word in words if word != "complex"} - {None}
+    if "type" in found:  # gqrx's "fc"
+        in_stem.add(sample_type("cf32"))
+    datatype = _type_in_word(suffix) or (in_stem.pop() if len(in_stem) == 1 else None)
     if datatype and re.search(r"\d[._-]be(?![a-z])", path.name.lower()):
         datatype = datatype._replace(dtype=datatype.dtype.newbyteorder(">"))
     return NamedFormat(datatype, _hertz(found.get("rate")), _hertz(found.get("carrier")))

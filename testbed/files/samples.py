@@ -127,8 +127,8 @@ class Recording:
 def _as_complex(values: NDArray[Any]) -> Samples:
     with np.errstate(all="ignore"):  # what overflows is refused as not finite
         if values.dtype.kind == "c":
-            return np.require(values, np.complex64, "CWE")
-        rails = np.require(values, np.float32, "CWE")
+            return np.require(values, np.complex64, ["C", "W", "E"])
+        rails = np.require(values, np.float32, ["C", "W", "E"])
     if values.dtype.kind != "f":
         rails *= np.float32(2.0 ** (1 - 8 * values.dtype.itemsize))
         if values.dtype.kind == "u":

@@ -55,7 +55,8 @@ class SigmfMetadata(msgspec.Struct, frozen=True):
 
     def sample_rate_hz(self, path: Path) -> float | None:
         """The one rate that `global` and the captures give, if any."""
-        rates = [rate for part in (self.whole, *self.captures) if (rate := part.sample_rate)]
+        given = (self.whole.sample_rate, *(capture.sample_rate for capture in self.captures))
+        rates = [rate for rate in given if rate]
         if rates and not math.isclose(min(rates), max(rates), rel_tol=1e-5):
             raise InputError(
                 f"{path}: it gives the sample rates {min(rates):.10g} and {max(rates):.10g} S/s. "

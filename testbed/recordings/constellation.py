@@ -1,7 +1,7 @@
 """The constellation of a fitted waveform. Its symbol clock and pulse are found from the reference.
 
-A linear modulation has a line at its symbol rate in the spectrum of its power. Of several matched
-filters and sampling phases, the right pair leaves the reference's own symbols least spread out.
+Of several symbol periods, matched filters and sampling phases, the right ones leave the power of
+the reference's own symbols least spread out.
 """
 
 from typing import NamedTuple
@@ -14,13 +14,14 @@ from nodes.dsp.resample import tone
 from nodes.radio import Samples
 from testbed.recordings.fitting import SpanFit
 
-_MAX_SAMPLES = 2**14
+_MAX_SAMPLES = 2**13
 _UPSAMPLING = 8
 _PHASES = 16
 _ROLL_OFFS = (None, 0.2, 0.35, 0.5, 1.0)  # of a root-raised-cosine filter; None is no filter
-_LINE_OVER_NEIGHBOURS = 5.0
+_MIN_SYMBOLS = 32
 # The mean fourth power over the squared mean power is 1 for PSK, 1.38 for 64-QAM and 2 for OFDM.
 _MAX_KURTOSIS = 1.6
+_MIN_EYE_OPENING = 0.15  # by which that ratio must differ between sampling phases
 
 _Complex = NDArray[np.complexfloating]
 
@@ -33,6 +34,15 @@ class ConstellationPoints(NamedTuple):
     samples_per_symbol: float | None  # None if the points are samples, as for OFDM or a chirp
 
 
+class _SymbolClock(NamedTuple):
+    """How to filter and sample the upsampled waveform, and how spread out that leaves it."""
+
+    kurtosis: float
+    period: float
+    roll_off: float | None
+    phase: int  # of _PHASES
+
+
 def constellation(capture: Samples, fitted: SpanFit, burst: slice) -> ConstellationPoints:
     """The received and the sent points from the start of `burst`."""
     span = slice(burst.start, min(burst.stop, burst.start + _MAX_SAMPLES))
@@ -41,52 +51,51 @@ def constellation(capture: Samples, fitted: SpanFit, burst: slice) -> Constellat
     received = capture[span] * tone(-path.frequency, count)
     received = received * (np.vdot(sent, sent) / (np.vdot(sent, received) + 1e-30))
     fine = [signal.resample(each, count * _UPSAMPLING) for each in (received, sent)]
-    period = _symbol_period(fine[1])
-    if period is not None:
-        trials = (
-            (_kurtosis(_sampled(shaped, period, phase)), index, phase)
-            for index, roll_off in enumerate(_ROLL_OFFS)
-            for shaped in [_filtered(fine[1], period, roll_off)]
-            for phase in range(_PHASES)
+    spectra = [fft.fft(each) for each in fine]
+    clock = _symbol_clock(fine[1], spectra[1])
+    if clock is not None:
+        received, sent = (
+            _sampled(_filtered(each, clock.period, clock.roll_off), clock.period, clock.phase)
+            for each in spectra
         )
-        kurtosis, index, phase = min(trials)
-        if kurtosis < _MAX_KURTOSIS:
-            received, sent = (
-                _sampled(_filtered(each, period, _ROLL_OFFS[index]), period, phase) for each in fine
-            )
-        else:
-            period = None
     active = _is_active(sent)
     scale = np.sqrt(np.mean(np.abs(sent[active]) ** 2)) + 1e-30
-    spacing = None if period is None else period / _UPSAMPLING
+    spacing = None if clock is None else clock.period / _UPSAMPLING
     return ConstellationPoints(received[active] / scale, sent[active] / scale, spacing)
 
 
-def _symbol_period(waveform: _Complex) -> float | None:
-    """The spacing of the symbols in this upsampled waveform, if its power has a line to show it."""
-    size = 8 * waveform.size
-    power = np.abs(waveform) ** 2
-    lines = np.abs(fft.rfft((power - power.mean()) * np.hanning(power.size), size))
-    lines = lines[: int(0.9 * size / _UPSAMPLING)]
-    # The symbol rate is about the bandwidth. Lines far below that come from the framing.
-    density = np.abs(fft.fft(waveform)) ** 2
-    centre = np.average(fft.fftfreq(density.size), weights=density + 1e-30)
-    width = np.sqrt(
-        12 * np.average((fft.fftfreq(density.size) - centre) ** 2, weights=density + 1e-30)
-    )
-    lowest = max(int(0.5 * width * size), 16)
-    if lowest >= lines.size:
-        return None
-    best = lowest + int(np.argmax(lines[lowest:]))
-    neighbours = np.median(lines[max(best - 800, 0) : best + 800])
-    return size / best if lines[best] > _LINE_OVER_NEIGHBOURS * neighbours else None
+def _symbol_clock(waveform: _Complex, spectrum: _Complex) -> _SymbolClock | None:
+    """The best way to sample this upsampled waveform, or None if no instants stand out."""
+    clocks = []
+    for period in _possible_periods(waveform, spectrum):
+        for roll_off in _ROLL_OFFS:
+            shaped = _filtered(spectrum, period, roll_off)
+            spreads = [_kurtosis(_sampled(shaped, period, phase)) for phase in range(_PHASES)]
+            if min(spreads) < min(_MAX_KURTOSIS, max(spreads) - _MIN_EYE_OPENING):
+                clocks.append(_SymbolClock(min(spreads), period, roll_off, int(np.argmin(spreads))))
+    return min(clocks, key=lambda clock: clock.kurtosis, default=None)
 
 
-def _filtered(waveform: _Complex, period: float, roll_off: float | None) -> _Complex:
+def _possible_periods(waveform: _Complex, spectrum: _Complex) -> list[float]:
+    """Symbol periods that suit the bandwidth: whole samples, and the power's strongest line."""
+    density, cycles = np.abs(spectrum) ** 2 + 1e-30, fft.fftfreq(spectrum.size)
+    centre = np.average(cycles, weights=density)
+    # A flat spectrum of this width has the same variance, and its width is the symbol rate.
+    width = float(np.sqrt(12 * np.average((cycles - centre) ** 2, weights=density)))
+    size, power = 4 * waveform.size, np.abs(waveform) ** 2
+    lowest, highest = int(0.6 * width * size) + 1, int(1.7 * width * size) + 2
+    lines = np.abs(fft.fft((power - power.mean()) * np.hanning(power.size), size))
+    line = size / (lowest + int(np.argmax(lines[lowest:highest])))
+    whole = {_UPSAMPLING * max(round(samples / _UPSAMPLING), 1) for samples in (line, 1 / width)}
+    return [period for period in (*sorted(whole), line) if period * _MIN_SYMBOLS < waveform.size]
+
+
+def _filtered(spectrum: _Complex, period: float, roll_off: float | None) -> _Complex:
+    """The waveform with this spectrum, after a root-raised-cosine filter."""
     if roll_off is None:
-        return waveform
-    edge = (np.abs(fft.fftfreq(waveform.size)) * period - (1 - roll_off) / 2) / roll_off
-    return np.asarray(fft.ifft(fft.fft(waveform) * np.cos(np.pi / 2 * np.clip(edge, 0, 1))))
+        return np.asarray(fft.ifft(spectrum))
+    edge = (np.abs(fft.fftfreq(spectrum.size)) * period - (1 - roll_off) / 2) / roll_off
+    return np.asarray(fft.ifft(spectrum * np.cos(np.pi / 2 * np.clip(edge, 0, 1))))
 
 
 def _sampled(waveform: _Complex, period: float, phase: int) -> _Complex:

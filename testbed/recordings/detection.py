@@ -70,10 +70,15 @@ class LagCorrelator:
         """`searched` is the number of samples in all. A longer search gets fewer lags."""
         step = max(1, round(correlation_samples(template) / 2))
         longest = min(searched, template.size) // 2
-        wanted = min(max(_LAG_WORK // searched, 4), 64)
+        wanted = min(max(_LAG_WORK // searched, 3), 64)
         self._template = template
         self._lags = range(min(step, longest), longest + 1, step)[:wanted]
-        self._fft_size = fast_size(min(max(6 * template.size, 4096), searched + 2 * template.size))
+        self._fft_size = fast_size(
+            min(
+                max(8 * min(template.size, 2**15), 2 * template.size, 4096),
+                searched + 2 * template.size,
+            )
+        )
         self._spectra: dict[int, Samples] = {}
 
     def scores(self, flat: Samples) -> NDArray[np.float32]:

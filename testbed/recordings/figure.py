@@ -51,7 +51,8 @@ def draw(path: Path, name: str, found: FittedCapture, search: SearchResult | Non
 
 def _decibels(power: NDArray[np.floating]) -> NDArray[np.floating]:
     """Power in dB, with silence drawn 80 dB under the peak."""
-    return 10 * np.log10(np.maximum(power, 1e-8 * power.max() + 1e-300, dtype=np.float64))
+    floor = 1e-8 * float(power.max()) + 1e-300
+    return np.asarray(10 * np.log10(np.maximum(power, floor, dtype=np.float64)))
 
 
 def _plot_power(

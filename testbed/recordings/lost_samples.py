@@ -5,7 +5,6 @@ a later point, and a fit with one delay counts all of it after that place as noi
 along the capture each find the delay by themselves, and neighbours that disagree enclose a jump.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,17 +23,18 @@ _PROBE_SNR = 150  # after correlating over one probe
 _MIN_PROBE_SYMBOLS = 48
 _SURE_SIGMAS = 6.0
 _MIN_JUMP_SAMPLES = 0.7
+_PLACE_MARGIN = 10  # a place is possible if its error is within so many noise powers of the least
 _MAX_LISTED = 5
 
 
 class DelayJump(NamedTuple):
     """A place where the waveform skips ahead."""
 
-    sample: int
+    earliest: int  # these two samples lie far apart where the reference is silent
+    latest: int
     skipped: int  # samples, modulo the reference's length
     # If a pause between two whole copies would look the same: where those two copies start.
-    last_copy: int | None
-    next_copy: int | None
+    copies: tuple[int, ...]
 
 
 class _Probe(NamedTuple):
@@ -57,23 +57,28 @@ def find_jumps(
     region = around(burst.start, burst.stop, 2 * period, capture.size)
     samples = capture[region] * tone(-frequency, region.stop - region.start)
     correlator = _ProbeCorrelator(reference - reference.mean(), sinr, samples.size)
-    count = min(samples.size // correlator.length, _MAX_PROBES, max(8, _PROBE_WORK // period))
+    count = min(2 * samples.size // correlator.length, _MAX_PROBES, max(8, _PROBE_WORK // period))
     starts = np.linspace(0, samples.size - correlator.length, count).astype(int).tolist()
     probes = filter(None, (correlator.probe(samples, start) for start in starts))
     jumps = []
-    for before, after in pairwise(probes):
-        skipped = (before.delay - after.delay) % period
-        drift = MAX_CLOCK_ERROR * (after.span.start - before.span.start)
-        sure = min(
-            before.evidence[round(after.delay) % period],
-            after.evidence[round(before.delay) % period],
-        )
-        if sure > _SURE_SIGMAS and min(skipped, period - skipped) > _MIN_JUMP_SAMPLES + drift:
-            sample = _place(samples, reference, before, after)
-            copies = _copies_around_pause(reference, before, after, sample)
-            last, following = (region.start + c for c in copies) if copies else (None, None)
-            jumps.append(DelayJump(region.start + sample, round(skipped), last, following))
+    # A probe that lies across a jump is sure of neither side, so earlier ones are asked too.
+    recent: list[_Probe] = []
+    for after in probes:
+        if before := next((probe for probe in recent if _disagree(probe, after, period)), None):
+            jumps.append(_jump_between(samples, reference, before, after, region.start))
+            recent = []
+        recent = [after, *recent[:3]]
     return jumps
+
+
+def _disagree(before: _Probe, after: _Probe, period: int) -> bool:
+    """Whether each probe rules out the other's delay, by more than the clocks can drift."""
+    skipped = (before.delay - after.delay) % period
+    drift = MAX_CLOCK_ERROR * (after.span.start - before.span.start)
+    sure = min(
+        before.evidence[round(after.delay) % period], after.evidence[round(before.delay) % period]
+    )
+    return bool(sure > _SURE_SIGMAS and min(skipped, period - skipped) > _MIN_JUMP_SAMPLES + drift)
 
 
 class _ProbeCorrelator:
@@ -105,6 +110,11 @@ class _ProbeCorrelator:
         best = int(np.argmax(heights))
         total = energy(part)
         noise = max(total - float(heights[best]) ** 2, 1e-4 * total) / part.size * self._spread
+        # That takes all of the rest to lie in the waveform's band. The wrong delays show how much
+        # of it does, if there are enough of them.
+        wrong = heights[self._energies > 0.3 * self._energies.max()]
+        if wrong.size > 64 * self._spread:
+            noise = min(noise, 2 * float(np.median(wrong)) ** 2 + 1e-4 * noise)
         if not heights[best] ** 2 > noise * (np.log(period) + 12):
             return None
         unlike = np.roll(self._unlike, best)
@@ -122,38 +132,56 @@ class _ProbeCorrelator:
         )
 
 
-def _place(samples: Samples, reference: Samples, before: _Probe, after: _Probe) -> int:
-    """The sample at which changing from one probe's waveform to the other's leaves least error."""
-    first, stop = before.span.start, after.span.stop
-    looped = Reference.of(reference)
+def _jump_between(
+    samples: Samples, reference: Samples, before: _Probe, after: _Probe, offset: int
+) -> DelayJump:
+    """Place the jump where changing from one probe's waveform to the other's leaves least error.
+
+    `offset` is where `samples` start in the capture.
+    """
+    first, period = before.span.start, reference.size
+    part, looped = samples[first : after.span.stop], Reference.of(reference)
     old, new = (
-        np.abs(samples[first:stop] - probe.gain * looped.delayed(probe.delay - first, stop - first))
+        np.abs(part - probe.gain * looped.delayed(probe.delay - first, part.size)) ** 2
         for probe in (before, after)
     )
-    return first + 1 + int(np.argmin(np.cumsum(old**2 - new**2, dtype=np.float64)))
-
-
-def _copies_around_pause(
-    reference: Samples, before: _Probe, after: _Probe, sample: int
-) -> tuple[int, int] | None:
-    """Where two copies start, if one ends and the next begins between the two probes."""
-    period, running = reference.size, np.cumsum(np.abs(reference) ** 2, dtype=np.float64)
-    # The reference's own silence, and a little more, is as good as a pause.
-    rise, fall = np.searchsorted(running, np.array([0.01, 0.99]) * running[-1]).tolist()
-    slack = 8
-    last = sample + slack - fall - (sample + slack - fall - round(before.delay)) % period
-    following = sample - slack - rise + (round(after.delay) + rise - sample + slack) % period
-    paused = last + fall > before.span.start and following + rise < after.span.stop
-    return (last, following) if paused else None
+    errors = np.cumsum(old - new, dtype=np.float64)
+    best = 1 + int(np.argmin(errors))
+    spliced = np.concatenate([old[:best], new[best:]])
+    margin = _PLACE_MARGIN * float(spliced.mean())
+    possible = offset + first + 1 + np.flatnonzero(errors <= errors.min() + margin)
+    # A pause would run from the end of an old copy to the start of a new one, with nothing in it.
+    ends = np.arange((round(before.delay) - first) % period - period, part.size, period)
+    gaps = ends, ends + round(after.delay - before.delay) % period
+    silent = np.concatenate([[0.0], np.cumsum(np.abs(part) ** 2, dtype=np.float64)])
+    as_old, as_new = (np.concatenate([[0.0], np.cumsum(e, dtype=np.float64)]) for e in (old, new))
+    pauses: list[tuple[float, int, int]] = []
+    for extra in (0, period):  # the pause may be longer than the reference
+        start, stop = np.clip(gaps[0], 0, part.size), np.clip(gaps[1] + extra, 0, part.size)
+        error = as_old[start] + silent[stop] - silent[start] + as_new[-1] - as_new[stop]
+        pauses += zip(error.tolist(), gaps[0].tolist(), (gaps[1] + extra).tolist(), strict=True)
+    least, end, resumed = min(pauses)
+    copies = (offset + first + end - period, offset + first + resumed)
+    return DelayJump(
+        int(possible[0]),
+        int(possible[-1]),
+        round(before.delay - after.delay) % period,
+        copies if least <= spliced.sum(dtype=np.float64) + margin else (),
+    )
 
 
 def describe_jumps(jumps: list[DelayJump], period: int, first_sample: int) -> str:
     """The warning for these jumps, in a capture that starts at `first_sample` of its recording."""
-    places = [f"{j.skipped} near sample {first_sample + j.sample}" for j in jumps[:_MAX_LISTED]]
+    places = []
+    for jump in jumps[:_MAX_LISTED]:
+        earliest, latest = first_sample + jump.earliest, first_sample + jump.latest
+        place = f"near sample {(earliest + latest) // 2}"
+        wide = latest - earliest > 100
+        places.append(f"{jump.skipped} {place}{f' ({earliest} to {latest})' if wide else ''}")
     more = f", and in {len(jumps) - len(places)} more places" if len(jumps) > len(places) else ""
-    unless = ", unless the sender paused" if any(j.next_copy is not None for j in jumps) else ""
+    unless = ", unless the sender paused" if any(jump.copies for jump in jumps) else ""
     return (
         f"Samples were lost{unless}: {', '.join(places)}{more}, counted modulo the reference's "
         f"{period}. One delay does not fit both sides, so the figure is too low. Measure a part "
-        f"with no loss, as with --samples {first_sample}:{first_sample + jumps[0].sample}."
+        f"with no loss, as with --samples {first_sample}:{first_sample + jumps[0].earliest}."
     )

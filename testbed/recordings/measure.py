@@ -109,14 +109,14 @@ def fit_capture(
         capture, reference, burst, frequency, power_ratio(signal[burst], rest[burst])
     )
     # Next to a burst, a jump that a pause explains is the start of another copy.
-    losses = [jump for jump in jumps if looped or jump.next_copy is None]
+    losses = [jump for jump in jumps if looped or not jump.copies]
     if losses:
         warnings.append(describe_jumps(losses, reference.size, first_sample))
     else:
         warnings.append(checks.unsteady_gain(signal, rest))
     if not looped and not losses:
         starts = [checks.find_other_copy(rest, reference, burst, frequency)]
-        starts += [start for jump in jumps for start in (jump.next_copy, jump.last_copy)]
+        starts += [start for jump in jumps for start in jump.copies]
         others = [s for s in starts if s is not None and abs(s - delay) > reference.size / 2]
         warnings += [checks.other_copy(first_sample + start) for start in others[:1]]
     signal, rest = separate(capture, found, keep_mean=True)
