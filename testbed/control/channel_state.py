@@ -112,11 +112,13 @@ class ChannelState:
         """Record that a part is done again, and calibrate first if the fault calls for it."""
         self.repeats.append(Repeat(part=part, algorithm=algorithm, failure=failure))
         node, count = self._strikes
-        if failure.kind != "late":
+        doubted = slipped = False
+        if failure.node is not None and failure.kind != "late":
             self._strikes = failure.node, count + 1 if node == failure.node else 1
-        # A radio without timestamps counts samples for its clock, so any that it loses move that.
-        slipped = failure.kind != "late" and not self._radios[self._bench.destination].timed
-        doubted = failure.kind != "late" and self._strikes[1] % _STRIKES == 0
+            doubted = self._strikes[1] % _STRIKES == 0
+        if failure.kind not in ("late", "interference"):
+            # A radio without timestamps counts samples for its clock, so a loss moves the clock.
+            slipped = not self._radios[self._bench.destination].timed
         if self._expires is not None and (slipped or doubted or failure.kind == "clipped"):
             self.schedule.drain()
             self._expires = None
@@ -152,8 +154,14 @@ class ChannelState:
         bench = self._bench
         if self._expires is not None:
             self.schedule.drain()
+        # Another receive gain can move a relay's phase, which would undo what feedback has found.
+        keep_gains = self.has_started and not (
+            self.repeats and self.repeats[-1].failure.kind == "clipped"
+        )
         self._expires = None
-        self.calibration = calibration = calibrate(bench, self.known, self._radios)
+        self.calibration = calibration = calibrate(
+            bench, self.known, self._radios, keep_gains=keep_gains
+        )
         self.known = calibration.nodes
         heard = calibrated_powers(bench, calibration)
         if bench.plan.powers is None and not self.has_started:

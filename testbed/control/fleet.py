@@ -16,7 +16,7 @@ from nodes.keys import CONTROLLER, read_private, read_public
 from nodes.limits import HORIZON_S
 from nodes.radio import RadioSettings
 from nodes.transport import Listener
-from testbed.control.membership import COMMAND_LIFE_S, Change, Member, Membership
+from testbed.control.membership import COMMAND_LIFE_S, Member, Membership, MembershipChange
 from testbed.scenario.plan import Setup
 from testbed.scenario.schema import Node, Scenario
 
@@ -121,7 +121,7 @@ class Fleet:
         self._sessions = {name: member.session for name, member in members.items()}
         return members
 
-    def changes(self) -> list[Change]:
+    def changes(self) -> list[MembershipChange]:
         """Who has joined or gone since the last call."""
         with self._lock:
             changes, self._roll.changes = self._roll.changes, []

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nodes.dsp.waveform import payload
+from nodes.dsp.waveform import reference_of
 from nodes.radio import RadioInfo
 from testbed.beamforming.algorithms import AlgorithmError, Solution
 from testbed.beamforming.model import Complex, Network, Outcome, arrivals, sinr_db, total_power
@@ -254,7 +254,7 @@ class RoundInProgress:
         if self._keep_samples and last.first_burst:
             wanted = last.first_burst.order.sources[0]
             samples = np.frombuffer(last.first_burst.measured.samples, np.complex64)
-            reference = payload(wanted.pattern, wanted.symbols).samples
+            reference = reference_of(wanted).samples
             self.captures.append(Capture(algorithm, samples, reference))
         return Measurement(
             algorithm=algorithm,

@@ -221,7 +221,10 @@ class Controller:
 
 def _check_protocol(bench: Bench) -> None:
     """Refuse a round that needs more of an agent than protocol 1 can ask."""
-    needs = {"loop.modulation": bench.loop.modulation != "qpsk"}
+    needs = {
+        "loop.modulation": bench.loop.modulation != "qpsk",
+        "loop.waveform": bool(bench.setup.waveform),
+    }
     if bench.released_agents and (keys := [key for key, needed in needs.items() if needed]):
         raise RunError(
             f"{keys[0]} needs protocol 2, and these agents speak only protocol 1: "

@@ -17,7 +17,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from nodes import messages as m
-from testbed.beamforming.model import Complex, Real
+from testbed.beamforming.model import Complex
 from testbed.control.bench import Bench, BurstFailed, result_of
 from testbed.control.calibration import Calibration
 from testbed.control.data_burst import Burst, DataBurst, data_extent, digital_gains, plan_data
@@ -64,7 +64,6 @@ class Schedule:
         self._bench, self._calibration = bench, calibration
         self._before_data, self._keep_samples = before_data, keep_samples
         self._margins = bench.margins
-        self._heard: Real | None = None
         self._cycle: _Cycle | None = None
         self._free_from: float | None = None  # the end of the last cycle, if it went to plan
         self._sounded_until = 0.0
@@ -80,7 +79,7 @@ class Schedule:
         if self._cycle is None and self._is_pipelined():
             self._cycle = self._order(for_data, self._free_from, self._margins.lead)
         sounding = self._collect(self._cycle) if self._cycle else self._sound_alone(for_data)
-        self._heard, self._sounded_s = sounding.heard, time.monotonic()
+        self._sounded_s = time.monotonic()
         return sounding
 
     def send(self, gains: Complex, next_for_data: bool | None) -> Burst:
@@ -131,7 +130,7 @@ class Schedule:
         start = (
             bench.soon() if after is None else after + bench.samples(allowed_s + bench.delivery_s)
         )
-        frames = plan_frames(bench, self._calibration, start, self._heard)
+        frames = plan_frames(bench, self._calibration, start, None)
         transmissions = [frame.transmission for frame in frames]
         data, gains_allowed_s = None, 0.0
         if for_data:
@@ -229,8 +228,8 @@ class Schedule:
     def _sound_alone(self, for_data: bool) -> Sounding:
         bench, calibration = self._bench, self._calibration
         frames, results = [], []
-        for number in range(len(plan_frames(bench, calibration, 0, self._heard))):
-            frames += plan_frames(bench, calibration, bench.soon(), self._heard, only=number)
+        for number in range(len(plan_frames(bench, calibration, 0, None))):
+            frames += plan_frames(bench, calibration, bench.soon(), None, only=number)
             results.append(frames[-1].transmission.run(bench))
         sounding = read_frames(bench, calibration, frames, results)
         self._sounded_until = frames[-1].transmission.end + bench.forward_delay

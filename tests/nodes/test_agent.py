@@ -45,7 +45,7 @@ class Puppeteer:
                     self.beat = message
                     if leasing and self.session:
                         self.send(m.Lease(self.session, message.boot, message.clock_s))
-                elif not isinstance(message.result, m.Started):
+                elif message.part is None and not isinstance(message.result, m.Started):
                     self.replies[message.session, message.serial] = message.result
 
     def admit(self, session):
@@ -253,7 +253,12 @@ def test_any_valid_order_gets_an_answer_and_stays_within_the_limits(boss):
                 # A time that the radio can keep, or nearly every order would just be late.
                 count = 16 + order.count % 20_000
                 order = msgspec.structs.replace(order, start=boss.burst().start, count=count)
-            result = boss.ask(order)
+            boss.send(command := boss.command(order))
+            if isinstance(order, m.Forward):
+                boss.send(boss.command(m.SetGain((1e6, 0), order.start)))
+            # A gain that names its window is confirmed by that window's result alone.
+            named = isinstance(order, m.SetGain) and order.window is not None
+            result = boss.ask(m.ReadClock()) if named else boss.answer(command)
             assert not isinstance(result, m.Fault) or result.kind in ("refused", "late"), result
 
         obey()
