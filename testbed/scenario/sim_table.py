@@ -1,4 +1,7 @@
-"""The scenario's [sim] table: the simulated radios and air. The controller never sees it."""
+"""The scenario's [sim] table: the simulated radios and air. The controller never sees it.
+
+docs/simulator.md explains each key.
+"""
 
 from typing import Annotated, Literal
 
@@ -7,12 +10,18 @@ from msgspec import Meta
 from nodes.radio import Text
 from testbed.scenario.table import PowerDb, ScenarioTable
 
-FloorDb = Annotated[float, Meta(ge=-200, le=0)]
-Radios = Literal["ideal", "tcxo", "crystal"]
+Radios = Literal["ideal", "tcxo", "crystal", "hobby"]
+Imitation = Literal["uhd", "x300", "n320", "bladerf", "bladerf1", "lime", "limesuiteng"]
+
+_FloorDb = Annotated[float, Meta(ge=-200, le=0)]
+_Share = Annotated[float, Meta(ge=0, le=1)]
+_Degrees = Annotated[float, Meta(ge=-180, le=180)]
+_DopplerHz = Annotated[float, Meta(ge=0, le=200)]
+_PipelineS = Annotated[float, Meta(ge=0, le=0.001)]
 
 
-class Fault(ScenarioTable, frozen=True, kw_only=True):
-    """Something that goes wrong in the simulator between a round's sounding and its data."""
+class PlantedFault(ScenarioTable, frozen=True, kw_only=True):
+    """Something that goes wrong in one radio from a round's first data burst to its end."""
 
     kind: Literal["phase-step", "gain-step", "noise-step", "late", "mute"]
     node: Text
@@ -22,27 +31,76 @@ class Fault(ScenarioTable, frozen=True, kw_only=True):
     rounds: tuple[Annotated[int, Meta(ge=0)], ...] | None = None
 
 
-class SimTable(ScenarioTable, frozen=True, kw_only=True):
-    radios: Radios = "tcxo"
-    channels: Text | None = None
-    soapy: Literal["uhd", "bladerf", "lime"] | None = None
-    # Added to a node's SoapySDR arguments, by node name, when `soapy` is set.
-    soapy_args: dict[Text, Text] = {}
-    # Each of these replaces the profile's value.
+class SimRadioTable(ScenarioTable, frozen=True, kw_only=True):
+    """The keys that describe a radio. Each one that is set replaces the profile's value."""
+
     reference_ppm: Annotated[float, Meta(ge=0, le=100)] | None = None
     random_phase: bool | None = None
     random_clock_origin: bool | None = None
     clock_read_error_s: Annotated[float, Meta(ge=0, le=0.02)] | None = None
     wander_deg: Annotated[float, Meta(ge=0, le=180)] | None = None
-    min_pipeline_delay_s: Annotated[float, Meta(ge=0, le=0.001)] | None = None
-    max_pipeline_delay_s: Annotated[float, Meta(ge=0, le=0.001)] | None = None
-    dc_offset_dbfs: FloorDb | None = None
-    iq_image_db: FloorDb | None = None
+    drift_hz_per_s: Annotated[float, Meta(ge=0, le=1000)] | None = None
+    shared_reference: bool | None = None
+    separate_wander: bool | None = None
+
+    min_pipeline_delay_s: _PipelineS | None = None
+    max_pipeline_delay_s: _PipelineS | None = None
+    dc_offset_dbfs: _FloorDb | None = None
+    iq_image_db: _FloorDb | None = None
     converter_bits: Annotated[int, Meta(ge=4, le=24)] | None = None
-    # These are off in every profile.
-    doppler_hz: Annotated[float, Meta(ge=0, le=200)] = 0.0
+
+    tx_leakage_dbfs: _FloorDb | None = None
+    idle_carrier_dbfs: _FloorDb | None = None
+    idle_carrier_offset_hz: Annotated[float, Meta(ge=-1e8, le=1e8)] | None = None
+    compression_dbfs: Annotated[float, Meta(ge=-60, le=20)] | None = None
+    compression_smoothness: Annotated[float, Meta(ge=0.5, le=20)] | None = None
+    compression_phase_deg: _Degrees | None = None
+    settling_deg: _Degrees | None = None
+    settling_db: Annotated[float, Meta(ge=-40, le=20)] | None = None
+    settling_s: Annotated[float, Meta(ge=1e-6, le=1)] | None = None
+    settling_ring_hz: Annotated[float, Meta(ge=0, le=1e6)] | None = None
+
+    outside_rate: _Share | None = None
+    outside_db: PowerDb | None = None
+    outside_kind: Literal["chirp", "noise", "tone"] | None = None
+    outside_slot_s: Annotated[float, Meta(ge=1e-5, le=0.1)] | None = None
+    outside_bandwidth_hz: Annotated[float, Meta(ge=1, le=1e9)] | None = None
+
+    lost_samples_rate: _Share | None = None
+    lost_samples: Annotated[int, Meta(ge=1, le=10_000)] | None = None
+    dropped_burst_rate: _Share | None = None
+    late_burst_rate: _Share | None = None
+    late_burst_samples: Annotated[int, Meta(ge=1, le=10_000)] | None = None
+    wild_timestamp_rate: _Share | None = None
+    host_delay_s: Annotated[float, Meta(ge=0, le=1)] | None = None
+    stall_rate: _Share | None = None
+    stall_s: Annotated[float, Meta(ge=0, le=1)] | None = None
+
+
+class SimNodeTable(SimRadioTable, frozen=True, kw_only=True):
+    """[sim.nodes.NAME]: how one radio differs from the rest."""
+
+    radios: Radios | None = None
+
+
+class SimTable(SimRadioTable, frozen=True, kw_only=True):
+    """[sim]: the air, and the radios of all nodes."""
+
+    radios: Radios = "tcxo"
+    wander_follows_carrier: bool = True
+    nodes: dict[Text, SimNodeTable] = {}
+    faults: tuple[PlantedFault, ...] = ()
+
+    clock: Literal["virtual", "wall"] = "virtual"
+    soapy: Imitation | None = None
+    # Added to a node's SoapySDR arguments, by node name, when `soapy` is set.
+    soapy_args: dict[Text, Text] = {}
+
+    channels: Text | None = None
+    channel_layout: Text | None = None
+    channel_interval_s: Annotated[float, Meta(ge=1e-5, le=3600)] | None = None
+    doppler_hz: _DopplerHz = 0.0
+    fading_hz: _DopplerHz = 0.0
+    delay_spread_s: Annotated[float, Meta(ge=0, le=1e-5)] = 0.0
+    impulse_responses: Text | None = None
     direct_path_db: PowerDb | None = None
-    shared_reference: bool = False
-    separate_wander: bool = False
-    tx_leakage_dbfs: FloorDb | None = None
-    faults: tuple[Fault, ...] = ()

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from nodes.radio import RadioFault, RadioSettings
-from sim_backend.air import Air, Late
+from sim_backend.air import TooLate
 from sim_backend.air_server import AirProcess
-from sim_backend.hardware import PROFILES, Profile
+from sim_backend.channels import Room
+from sim_backend.profiles import PROFILES, Profile
 from sim_backend.radio import SimRadio
+from sim_backend.virtual_time import VirtualAir
 
 ROLES = {"s": "source", "r": "relay", "d": "destination"}
 CARRIER_HZ = 915e6
@@ -17,8 +19,8 @@ CARRIER_HZ = 915e6
 UNITY = 10**4.5
 
 
-def make_air(profile, seed=1):
-    air = Air(ROLES, profile, seed)
+def make_air(profile, seed=1, room=None):
+    air = VirtualAir({n: (r, profile) for n, r in ROLES.items()}, seed, room)
     air.set_links({("s", "r"): UNITY, ("r", "d"): UNITY}, 0, 0.0)
     for station in air.stations.values():
         station.hardware.tune(CARRIER_HZ, 1e6)
@@ -28,9 +30,10 @@ def make_air(profile, seed=1):
 
 def hop(air, samples, sender="s", listener="r", count=None):
     a, b = air.stations[sender], air.stations[listener]
-    starts = air.now(a) + 10_000, air.now(b) + 10_000
+    starts = air.now(a)[0] + 10_000, air.now(b)[0] + 10_000
     air.transmit(a, starts[0], samples.astype(np.complex64))
-    return air.receive(b, starts[1], count or samples.size)
+    air.request(b, starts[1], count or samples.size)
+    return air.deliver().samples
 
 
 def tone(frequency, count=8192, size=0.3):
@@ -80,7 +83,7 @@ def test_dc_image_and_leakage_are_at_their_levels():
     radio = make_air(Profile(dc_offset_dbfs=-25, iq_image_db=-30, tx_leakage_dbfs=-40))
     radio = radio.stations["r"].hardware
     sent = tone(1024 / 8192, size=1).astype(np.complex64)
-    for samples, dc_db in ((radio.emit(sent), -40), (radio.sample(UNITY * sent, 0), -25)):
+    for samples, dc_db in ((radio.emit(sent), -40), (radio.sample(UNITY * sent), -25)):
         lines_db = 20 * np.log10(np.abs(np.fft.fft(samples))[[0, -1024]] / 8192)
         assert lines_db == pytest.approx([dc_db, -30], abs=0.05)
 
@@ -111,7 +114,7 @@ def test_clocks_start_anywhere_and_are_read_within_a_millisecond():
 
 def test_doppler_turns_a_link_by_no_more_than_it_is_given():
     shifts_hz = [
-        1e6 * frequency_of(hop(make_air(Profile(doppler_hz=50), seed), tone(0))[300:-300])
+        1e6 * frequency_of(hop(make_air(Profile(), seed, Room(doppler_hz=50)), tone(0))[300:-300])
         for seed in range(12)
     ]
     assert 40 < np.abs(shifts_hz).max() <= 50.01
@@ -120,13 +123,14 @@ def test_doppler_turns_a_link_by_no_more_than_it_is_given():
 def test_a_relay_cannot_send_into_the_past_or_listen_while_it_sends():
     air = make_air(Profile())
     relay = air.stations["r"]
-    start = air.now(relay) + 1000
-    air.receive(relay, start, 5000)
-    with pytest.raises(Late):
+    start = air.now(relay)[0] + 1000
+    air.request(relay, start, 5000)
+    air.deliver()
+    with pytest.raises(TooLate):
         air.transmit(relay, start + 4000, np.ones(100, np.complex64))
     air.transmit(relay, start + 20_000, np.ones(5000, np.complex64))
-    with pytest.raises(Late):
-        air.receive(relay, start + 22_000, 100)
+    with pytest.raises(TooLate):
+        air.request(relay, start + 22_000, 100)
 
 
 def open_radio(air, name):
@@ -163,24 +167,25 @@ def test_one_radio_cannot_be_opened_twice():
 def test_a_receive_is_answered_while_a_radio_upstream_rests_beyond_its_window():
     air = make_air(Profile())
     relay, destination = air.stations["r"], air.stations["d"]
-    start = air.now(relay) + 10_000
+    start = air.now(relay)[0] + 10_000
     air.begin(relay)
-    assert not air.ready(destination, start, 1000)
+    air.request(destination, start, 1000)
+    assert not air.deliver()
     air.rest(relay, start + 999)
-    assert not air.ready(destination, start, 1000)
+    assert not air.deliver()
     air.rest(relay, start + 1001)
-    assert air.ready(destination, start, 1000)
-    with pytest.raises(Late):
+    assert air.deliver()
+    with pytest.raises(TooLate):
         air.transmit(relay, start + 500, np.ones(100, np.complex64))
 
 
 def test_a_job_ends_with_its_last_burst_and_old_bursts_go_without_an_idle_moment():
     air = make_air(Profile())
     source = air.stations["s"]
-    first = air.now(source) + 1000
+    first = air.now(source)[0] + 1000
     for start in range(first, first + 500_000, 1000):
         air.begin(source)
-        assert start == first or air.now(source) == start - 900
+        assert start == first or air.now(source)[0] == start - 900
         air.transmit(source, start, np.ones(100, np.complex64))
         air.finish(source)
     assert len(source.bursts) < 50

@@ -1,0 +1,44 @@
+"""Random numbers that depend on what they are for, and not on the order in which they are drawn.
+
+Every draw is named by the seed and some labels, such as ("noise", "relay2", round, tick). A run
+therefore repeats exactly, however the system schedules its processes.
+"""
+
+import hashlib
+import zlib
+from functools import cache
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nodes.radio import Samples
+
+
+def generator(seed: int, *labels: str | int) -> np.random.Generator:
+    """A stream of random numbers for this seed and these labels."""
+    words = [zlib.crc32(x.encode()) if isinstance(x, str) else x % 2**64 for x in labels]
+    return np.random.Generator(np.random.SFC64([seed, *words]))
+
+
+def uniform(seed: int, *labels: str | int) -> float:
+    """One number in [0, 1). It takes a twentieth of the time that making a generator does."""
+    name = "/".join(map(str, (seed, *labels))).encode()
+    return (int.from_bytes(hashlib.blake2b(name, digest_size=8).digest()) >> 11) / 2**53
+
+
+def white_noise(random: np.random.Generator, count: int) -> Samples:
+    """Independent complex Gaussian samples, with unit variance on each rail.
+
+    Each rail is one of 65,536 equally likely values, which reach 4.3 standard deviations. Looking
+    them up is several times faster than `standard_normal`.
+    """
+    codes = random.bit_generator.random_raw((count + 1) // 2).view(np.uint16)[: 2 * count]
+    return _normal_quantiles().take(codes, mode="wrap").view(np.complex64)
+
+
+@cache
+def _normal_quantiles() -> NDArray[np.float32]:
+    inverse = NormalDist().inv_cdf
+    lower = np.array([inverse((code + 0.5) / 2**16) for code in range(2**15)], np.float32)
+    return np.concatenate([lower, -lower])
