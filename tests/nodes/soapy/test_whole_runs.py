@@ -93,7 +93,10 @@ def test_an_rtl_sdr_as_the_destination_measures_within_1_db_of_the_model(run):
 def test_a_fault_is_recorded_with_its_reason_and_spoils_no_measurement(
     run, tmp_path, driver, node, fault, kind, words
 ):
-    result = run(driver, 3, {node: f"{fault},at=7,every=7"})
+    # A fault in a round's calibration would restart the round, which is stored without a repeat.
+    # Four algorithms make the rounds long enough for most of the faults to strike after it.
+    tables = f'algorithms = ["consensus", "lmmsec-g", "smmsec-g", "max-sinr"]\n{NETWORK}'
+    result = run(driver, 2, {node: f"{fault},at=8,every=7"}, tables)
     found = failures(result, tmp_path / "run")
     assert any((who, what) == (node, kind) and words in why for who, what, why in found), found
     assert_no_wrong_sinr(result)
