@@ -7,6 +7,7 @@ calls pass to it. If its code hangs, exits or crashes, that call fails and a new
 import os
 import pickle
 import re
+import select
 import signal
 import socket
 import sys
@@ -95,6 +96,8 @@ class AlgorithmProcess:
                 algorithm_worker.__name__, [*map(str, descriptors)], pass_fds=descriptors
             )
         self._requests = Connection(ours.detach())
+        self._replies = select.poll()
+        self._replies.register(self._requests, select.POLLIN)
 
     def _restart(self) -> None:
         self._child.kill()
@@ -127,10 +130,10 @@ class AlgorithmProcess:
     def _ask(self, request: object, timeout_s: float, timeout_key: str) -> WorkerReply:
         """Send a request and wait for its reply. Raises _NoAnswer once the process is dead."""
         with suppress(OSError, EOFError):
-            self._requests.send_bytes(pickle.dumps(request))
+            self._requests.send_bytes(pickle.dumps(request, pickle.HIGHEST_PROTOCOL))
             # Counting short waits leaves out any time for which the whole run was suspended.
             left_s = timeout_s
-            while not self._requests.poll(min(left_s, _LOOK_S)):
+            while not self._replies.poll(1e3 * min(left_s, _LOOK_S)):
                 left_s -= _LOOK_S
                 if self._child.poll() is not None:
                     raise EOFError

@@ -69,6 +69,8 @@ def serve(requests: Connection) -> None:
     except InputError as error:
         _send(requests, WorkerReply(str(error)))
         return
+    # The API loads on first use, which would otherwise fall between a sounding and its data.
+    getattr(sys.modules.get("relaybeam"), "solve", None)
     file, line = plugins.definition(algorithm)
     _send(requests, WorkerReply(file=file, line=line))
 

@@ -85,7 +85,8 @@ def _heard_relays(plan: RoundPlan, record: Round) -> list[int]:
 def _mean_at_relays(channels: Channels, powers: Real, relays: list[int]) -> Real:
     """Each source's mean power (K,) at these relays, as a perfect measurement would find it."""
     arriving = np.abs(channels.F[relays]) ** 2 * powers
-    return np.maximum(arriving.mean(axis=0), UNHEARD_POWER)
+    means: Real = np.maximum(arriving.mean(axis=0), UNHEARD_POWER)
+    return means
 
 
 def _for_powers(channels: Channels, on_air: Real, taken: Real) -> Channels:

@@ -88,7 +88,7 @@ def _resolve(data: dict[str, Any], overrides: dict[str, Any], folder: Path) -> S
 
 def _resolve_swept(data: dict[str, Any], key: str, number: int, folder: Path) -> object:
     """One value of a swept key, with any path or node's name in it resolved."""
-    one = deepcopy(data | {"sweep": {}})
+    one: dict[str, Any] = deepcopy(data | {"sweep": {}})
     one["sweep"] = {"relays": _swept_relays(data)}
     put(one, key, deepcopy(data["sweep"]["keys"][key][number]))
     try:

@@ -150,7 +150,8 @@ def _table(value: object, kind: inspect.StructType, key: Key) -> dict[str, Any]:
 def _sweep(value: object, kind: inspect.StructType, key: Key) -> dict[str, Any]:
     """The [sweep] table, with the keys that go by their full names gathered under `keys`."""
     own = {field.name for field in kind.fields}
-    short, full = {}, []
+    short: dict[str, object] = {}
+    full: list[tuple[str, object]] = []
     for spelling, item in _mapping(value, key).items():
         name = spelling.strip().lower()
         if name == "keys":

@@ -14,6 +14,7 @@ import pytest
 
 import relaybeam
 from nodes.keys import read_private, read_public
+from testbed.runs.store import open_run
 from testbed.scenario.load import load_scenario
 from tests.release.surface import surface
 
@@ -110,7 +111,9 @@ def test_a_released_run_resumes_on_the_same_channels(run, cli):
         for table in ("rounds", "soundings", "measurements", "calibration"):
             db.execute(f"DELETE FROM {table} WHERE round >= 2")
         db.execute("UPDATE run SET status = 'interrupted'")
-    cli("run", "--resume", "--out", run)
+    # The command that started it, with --resume added.
+    cli("run", WRITTEN / "scenario.toml", "--resume", "--out", run)
+    assert not open_run(run).scenario.loop.predict
     found, released = relaybeam.compare(run), written("compare.json")["rows"]
     assert found["status"] == "complete"
     # A row's account is judged against the whole run, so only the rest is as it was stored.
@@ -122,6 +125,21 @@ def test_a_released_run_replays_the_same_channels(run, cli, tmp_path):
     cli("replay", run, "--out", "again")
     found = relaybeam.compare(tmp_path / "again")
     assert_same_experiment(found["rows"], written("replay.json")["rows"])
+
+
+@pytest.mark.parametrize(("hardware", "simulated"), [("B200", False), ("simulated B200", True)])
+def test_a_lab_that_the_release_rehearsed_is_marked_as_simulated(run, hardware, simulated):
+    with closing(sqlite3.connect(run / "run.sqlite")) as db, db:
+        infos = {name: json.loads(info) for name, info in db.execute("SELECT * FROM nodes")}
+        nodes = [{"name": name, "role": info["settings"]["role"]} for name, info in infos.items()]
+        db.execute(
+            "UPDATE run SET scenario = json_set(scenario, '$.nodes', json(?))", (json.dumps(nodes),)
+        )
+        # Its SoapySDR module gave the name of the driver that it imitated.
+        described = "json_set(info, '$.driver', 'uhd', '$.hardware', ?)"
+        db.execute(f"UPDATE nodes SET info = {described}", (hardware,))
+    assert relaybeam.load_run(run).simulated == simulated
+    assert relaybeam.compare(run)["summary"]["simulated"] == simulated
 
 
 def assert_same_experiment(rows, released):
