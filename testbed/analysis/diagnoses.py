@@ -90,9 +90,17 @@ def _oscillator(
     symptoms: Symptoms, dynamics: PathDynamics, relays: Sequence[str]
 ) -> Diagnosis | None:
     cost = symptoms.cost("oscillator")
-    if cost is None or min(cost.cost_db, cost.gap_db) < LEAST_GAP_DB:
+    drift = dynamics.drift_hz_per_s
+    # Prediction can hide a drift from the gap, but not phase noise.
+    if cost is None or not (_explains_gap(cost) or (drift is not None and _is_large(cost))):
         return None
     node, seen = None, []
+    if drift is not None:
+        node = _standing_out(drift**2, relays)
+        seen.append(
+            f"The relays' frequencies drift apart by up to {drift.max():.0f} Hz/s, which turns "
+            "their paths unless loop.predict follows it."
+        )
     if symptoms.stepped:
         name, count = symptoms.stepped.most_common(1)[0]
         if 3 * count > 2 * symptoms.stepped.total() and 10 * count >= symptoms.measurements:
@@ -121,7 +129,7 @@ def _distortion(symptoms: Symptoms, cause: FaultCause) -> Diagnosis | None:
     evidence = []
     if links.power:
         evidence.append(f"{what} reach {level_db:.0f} dBc in the calibration pilots.")
-    if cost is not None and cost.cost_db >= LEAST_GAP_DB:
+    if cost is not None and _is_large(cost):
         evidence.append(
             f"{'They' if evidence else what} cost {cost.algorithm} about {cost.cost_db:.1f} dB in "
             "the data bursts."
@@ -172,7 +180,7 @@ def _outside(symptoms: Symptoms, dynamics: PathDynamics) -> Diagnosis | None:
         )
     cost = symptoms.cost("outside-interference")
     # Fading changes the noise that the relays forward.
-    if cost is None or cost.cost_db < LEAST_GAP_DB or dynamics.fading:
+    if cost is None or not _is_large(cost) or dynamics.fading:
         cost = None
     else:
         evidence.append(f"The data held more noise than the silence before it. {_costs(cost)}")
@@ -200,7 +208,8 @@ def _slow_host(symptoms: Symptoms) -> Diagnosis | None:
 
 def _estimation(symptoms: Symptoms) -> Diagnosis | None:
     cost = symptoms.cost("estimation")
-    if cost is None or cost.cost_db < LEAST_GAP_DB:
+    # A very poor estimate gives poor gains, even where their SINR is as low as predicted.
+    if cost is None or not (_explains_gap(cost) or cost.cost_db >= 2 * LEAST_GAP_DB):
         return None
     evidence = (
         "The soundings are noisy. By their own error bars, the true paths move the SINR of "
@@ -222,10 +231,20 @@ def _named(
     )
 
 
+def _is_large(cost: TypicalCost) -> bool:
+    return cost.cost_db >= LEAST_GAP_DB
+
+
+def _explains_gap(cost: TypicalCost) -> bool:
+    """Whether a modelled cost goes with a gap that was measured. A few rounds scatter widely."""
+    fair_share = cost.gap_db >= 1.5 * LEAST_GAP_DB and cost.cost_db >= max(0.3, cost.gap_db / 4)
+    return fair_share or (_is_large(cost) and cost.gap_db >= LEAST_GAP_DB)
+
+
 def _standing_out(variance: Real, relays: Sequence[str]) -> str | None:
     """The relay that changes far more than any other. Two relays show only their difference."""
     seen = np.sort(variance[variance > 0])
-    if len(relays) < 3 or not len(seen) or (len(seen) > 1 and seen[-1] < 2.5 * seen[-2]):
+    if len(relays) < 3 or not len(seen) or (len(seen) > 1 and seen[-1] < 3 * seen[-2]):
         return None
     return relays[int(np.argmax(variance))]
 

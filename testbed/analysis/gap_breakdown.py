@@ -83,12 +83,12 @@ class GapAnalyser:
         self.scenario = scenario
         self._relays = scenario.names("relay")
         self._numbers = {name: n for n, name in enumerate(self._relays + scenario.names("source"))}
-        changes, estimator = [], DynamicsEstimator(len(self._relays))
+        changes, estimator = [], DynamicsEstimator(self._relays, scenario.loop.forward_delay_s)
         self.rounds = 0
         for record in rounds:
             self.rounds += 1
             raw = raw_soundings(record)
-            estimator.add(raw, scenario.loop.forward_delay_s)
+            estimator.add(record, raw)
             pairs = (either_side(record, raw, each) for each in record.measurements)
             # Bursts between the same two soundings show the same change, which counts once.
             distinct = {
@@ -214,7 +214,8 @@ class GapAnalyser:
             age_s, interval_s = measurement.age_s, dynamics.interval_s
             share = age_s / interval_s if age_s and interval_s else 0.5
             draws = sent.with_path_changes(dynamics.motion * share**2)
-            costs_db["motion"] = _typical(draws - sent_db)
+            cause: FaultCause = "motion" if dynamics.drift_hz_per_s is None else "oscillator"
+            costs_db[cause] = costs_db.get(cause, 0.0) + _typical(draws - sent_db)
         return costs_db
 
     def _named(self, step: RelayStep) -> DriftedRelay:

@@ -14,13 +14,15 @@ in nepers, so that noise and fading add the same to both.
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 
 import numpy as np
 
+from testbed.analysis.frequency_drift import explaining_drift
 from testbed.analysis.soundings import SoundedPaths
-from testbed.runs.records import Real
+from testbed.runs.records import Real, Round
 
 # A path must be this far over its error variance for its phase to mean something.
 _LEAST_SNR = 6.0
@@ -29,7 +31,7 @@ _WEIGHT_FLOOR = 0.003
 # Squares are cut at this many times their median, so that a rare step is neither cause.
 _MOST_OVER_MEDIAN = 20.0
 # Phase noise that walks at random passes for a steady turn with a third of its variance.
-_LEAST_STEADY_SHARE = 0.42
+_WALK_SHARE = 1 / 3
 # Changes of less than 2° or 0.3 dB are within what timing errors leave in a sounding.
 _LEAST_CHANGE = math.radians(2) ** 2
 # Over this, phases wrap between soundings, and a steady turn can no longer be followed.
@@ -47,24 +49,29 @@ class PathDynamics:
     jitter: Real | None  # (M,): phase noise in one burst. None if motion hides it
     fading: bool  # the sizes change too
     interval_s: float | None  # between two soundings
+    # (M,): the relays' frequency drifts, if those and not the room explain `motion`.
+    drift_hz_per_s: Real | None = None
 
     @property
     def moving(self) -> bool:
+        """Whether the paths change steadily, for either reason."""
         return bool(self.motion.any())
 
 
 class DynamicsEstimator:
     """Gathers the changes between successive soundings, round by round."""
 
-    def __init__(self, relays: int) -> None:
-        self._relays = relays
+    def __init__(self, relays: Sequence[str], forward_delay_s: float) -> None:
+        self._names, self._relays, self._delay_s = relays, len(relays), forward_delay_s
+        # For each round, (3, M): the relays' rates of turn, their offsets, and the round's length.
+        self._rounds: list[Real] = []
         # For each statistic, arrays (3, M, K) of squares, the noise in them, and their weights.
         self._samples: dict[str, list[Real]] = defaultdict(list)
         self._intervals_s: list[float] = []
         self._unshared: list[float] = []
 
-    def add(self, soundings: list[SoundedPaths], forward_delay_s: float) -> None:
-        """Take in one round's raw soundings."""
+    def add(self, record: Round, soundings: list[SoundedPaths]) -> None:
+        """Take in one round, with its raw soundings."""
         if len(soundings) < 2 or len(self._samples["turn"]) >= _MOST_SAMPLES:
             return
         noises = [_phase_noise(sounding) for sounding in soundings]
@@ -88,9 +95,18 @@ class DynamicsEstimator:
             bend = growths[n + 1] - ratio * growths[n]
             self._add("growth bend", bend**2 / scale, noise / scale)
         self._intervals_s += intervals_s
+        if intervals_s:
+            weight = 1 / (noises[0] + noises[-1] + _WEIGHT_FLOOR)
+            total = np.where(weight.any(axis=1), weight.sum(axis=1), np.nan)
+            rates = np.sum(np.sum(turns, axis=0) * weight, axis=1) / total / sum(intervals_s)
+            found = (record.calibration.get(name) for name in self._names)
+            offsets_hz = np.array([own.offset_hz if own else None for own in found], dtype=float)
+            self._rounds.append(
+                np.stack([rates, offsets_hz, np.full_like(rates, record.air_time_s)])
+            )
         if (times_s := soundings[0].source_times_s) is not None:
             lags_s = [abs(a - b) for a, b in combinations(times_s[np.isfinite(times_s)], 2)]
-            self._unshared += [min(lag_s / forward_delay_s, 1.0) for lag_s in lags_s]
+            self._unshared += [min(lag_s / self._delay_s, 1.0) for lag_s in lags_s]
 
     def result(self) -> PathDynamics:
         """Split the changes so far into motion and phase noise."""
@@ -105,19 +121,24 @@ class DynamicsEstimator:
         motion = np.zeros(self._relays)
         if fading or scrambled or self._turns_steadily(turn, steady):
             clear = followed and bend.sum() > 2 * growth_bend.sum() and bend.mean() < _FAST_CHANGE
-            if not clear or jitter is None or (scrambled and 4 * bend.sum() > turn.sum()):
+            clear &= not scrambled or 4 * bend.sum() < turn.sum()
+            if not clear and not (followed and bend.mean() < _LEAST_CHANGE):
                 jitter = None
             motion = np.maximum(turn - (0 if jitter is None else 2 * jitter), 0) + growth * fading
         interval_s = float(np.median(self._intervals_s)) if self._intervals_s else None
-        return PathDynamics(motion, jitter, fading, interval_s)
+        drift = None
+        if motion.any() and not fading and self._rounds:
+            rates, offsets_hz, durations_s = np.stack(self._rounds, axis=1)
+            drift = explaining_drift(rates, offsets_hz, durations_s[:, 0], self._delay_s)
+        return PathDynamics(motion, jitter, fading, interval_s, drift)
 
     def _turns_steadily(self, turn: Real, steady: Real) -> bool:
         """Whether successive turns agree by more than chance, over all relays or for one."""
         count, noise = len(self._samples["turn bend"]), self._noise("turn")
         trials = [(steady.mean(), turn.mean(), noise.mean(), count * (self._relays - 1.0))]
-        trials += [(s, t, n, count / 1.5) for s, t, n in zip(steady, turn, noise, strict=True)]
+        trials += [(s, t, n, count / 1.2) for s, t, n in zip(steady, turn, noise, strict=True)]
         return any(
-            part > max(_LEAST_CHANGE, _LEAST_STEADY_SHARE * whole, 2.5 * (whole + n) / size**0.5)
+            part > max(_LEAST_CHANGE, (_WALK_SHARE + 0.05) * whole + 1.3 * (whole + n) / size**0.5)
             for part, whole, n, size in trials
             if size
         )
@@ -128,9 +149,7 @@ class DynamicsEstimator:
         clear = growth > np.maximum(_LEAST_CHANGE, noise * (1 + 8 / max(count, 1) ** 0.5))
         if bend is not None:
             # Noise that the error bars missed is new in each sounding. Only fast fading is too.
-            clear &= (growth - 2 * bend > _LEAST_STEADY_SHARE * growth) | (
-                growth > _FAST_CHANGE / 4
-            )
+            clear &= (growth - 2 * bend > 1.3 * _WALK_SHARE * growth) | (growth > _FAST_CHANGE / 4)
         # A size that changes without its phase is a step of gain.
         return bool(np.any(clear & (growth > 0.15 * turn) & (turn > 0.2 * growth)))
 

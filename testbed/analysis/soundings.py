@@ -65,5 +65,7 @@ def interpolate(before: SoundedPaths, after: SoundedPaths, time_s: float) -> Com
     common = np.exp(1j * np.angle(np.sum(before.paths * after.paths.conj(), axis=0)))
     start = np.where(np.isfinite(before.variance), before.paths, after.paths * common)
     end = np.where(np.isfinite(after.variance), after.paths * common, start)
-    paths: Complex = start + share * (end - start)
+    # A straight line would shrink a path that turns, so its size is interpolated on its own.
+    size = np.abs(start) + share * (np.abs(end) - np.abs(start))
+    paths: Complex = size * np.exp(1j * np.angle(start + share * (end - start)))
     return paths

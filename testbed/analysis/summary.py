@@ -76,7 +76,7 @@ class RunSummary(Struct, frozen=True, kw_only=True):
     gain_basis: Literal["measured", "model"]
     wander_deg: float | None  # rms phase noise of one relay's paths in one burst
     wander_ci95_deg: tuple[float, float] | None
-    moving: bool  # the channels changed within rounds
+    moving: bool  # the paths changed steadily within rounds
     drifts: tuple[RelayDrift, ...]
     repeats: tuple[RepeatCount, ...]
     diagnoses: tuple[Diagnosis, ...]
@@ -136,7 +136,7 @@ def analyse(run: Run) -> tuple[list[MeasurementRow], RunSummary]:
         gain_basis="measured" if SINGLE in scenario.algorithms else "model",
         wander_deg=wander_deg,
         wander_ci95_deg=wander_ci95_deg,
-        moving=any(analyser.dynamics.moving for analyser in analysers),
+        moving=any(a.dynamics.moving for a in analysers),
         drifts=_drifts(rows),
         repeats=tally.repeats(),
         diagnoses=worst_first(diagnoses),

@@ -206,7 +206,9 @@ def _breakdown_notes(summary: RunSummary) -> list[str]:
     """Sentences on motion, phase noise, the relays that stepped, and the significant gaps."""
     notes = []
     if summary.moving:
-        notes.append("The channels move. Drift is what their change since the sounding cost.")
+        notes.append(
+            "The paths change steadily. Drift is what their change cost, beyond any prediction."
+        )
     if summary.wander_deg is not None:
         ends = summary.wander_ci95_deg
         interval = f" (95%: {ends[0]:.1f}° to {ends[1]:.1f}°)" if ends else ""
