@@ -125,6 +125,7 @@ def test_another_version_is_told_from_noise_without_reading_its_body():
 @pytest.mark.parametrize("kind", TYPES, ids=lambda kind: kind.__name__)
 def test_the_reference_lists_each_type_with_all_its_fields(kind):
     page = (Path(__file__).parents[2] / "docs/protocol.md").read_text()
-    row = re.search(rf"^\| `{kind.__name__}` \|([^|]*)\|", page, re.MULTILINE)
-    assert row, f"docs/protocol.md has no row for {kind.__name__}"
+    name = kind.__struct_config__.tag or kind.__name__
+    row = re.search(rf"^\| `{name}` \|([^|]*)\|", page, re.MULTILINE)
+    assert row, f"docs/protocol.md has no row for {name}"
     assert tuple(re.findall(r"`(\w+)`", row[1])) == kind.__struct_fields__

@@ -137,7 +137,7 @@ def test_bad_messages_are_logged_and_stop_nothing(lab, fleet, dial, caplog):
     # One that is far too large is not even read: it costs its sender the connection.
     line.send(bytes(5 * m.MAX_BYTES))
     wait_until(lambda: fleet.muster()["relay1"].hung_up, "the connection to close")
-    assert isinstance(fleet.ask({"relay2": m.ReadClock()})["relay2"], m.ClockReading)
+    assert isinstance(fleet.ask({"relay2": m.ReadClock()})["relay2"].result, m.ClockReading)
     assert [change.kind for change in fleet.changes()] == ["joined"]
 
 
@@ -162,7 +162,7 @@ def test_a_radio_that_hangs_under_a_live_agent_is_given_up_and_opened_again(lab)
             fleet.ask({"relay1": m.ReadClock()})
         lab.air._child.send_signal(signal.SIGCONT)
         until_ready(fleet, "relay1")
-        assert isinstance(fleet.ask({"relay1": m.ReadClock()})["relay1"], m.ClockReading)
+        assert isinstance(fleet.ask({"relay1": m.ReadClock()})["relay1"].result, m.ClockReading)
 
 
 def test_a_taken_port_and_a_missing_key_are_bad_input(lab, fleet):
