@@ -89,9 +89,6 @@ class MembershipChange(NamedTuple):
     text: str
 
 
-Change = MembershipChange
-
-
 @dataclass
 class Member:
     """What the controller knows of one node. Times are on the controller's clock unless stated."""

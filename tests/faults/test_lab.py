@@ -34,7 +34,7 @@ def stretches(values):
     return [value for i, value in enumerate(values) if i == 0 or value != values[i - 1]]
 
 
-def test_a_killed_relay_is_left_out_and_taken_back_and_a_twin_is_refused(make_lab, cli):
+def test_a_killed_relay_is_left_out_and_taken_back_and_its_twins_are_refused(make_lab, cli):
     lab = make_lab(sources=2, relays=3)
     # Here the controller starts first, and elsewhere the agents do.
     controller = lab.controller()
@@ -46,7 +46,8 @@ def test_a_killed_relay_is_left_out_and_taken_back_and_a_twin_is_refused(make_la
     lab.more_rounds(controller, 2)
     first = lab.agent("relay2")
     controller.wait_for("relay2 is back")
-    assert "another agent named relay2 is running" in lab.agent("relay2").ends(1)
+    for twin in [lab.agent("relay2"), lab.agent("relay2")]:
+        assert "another agent named relay2 is running" in twin.ends(1)
     lab.more_rounds(controller, 2)
     assert first.running
     records = stop(lab, controller)
@@ -96,7 +97,7 @@ def test_a_burst_that_is_late_while_a_relay_wakes_is_played_again(make_lab):
                 repeats.append(event.text)
                 lab.lay_air()
 
-        def sounded(self, plan):
+        def before_data(self, plan, sent_tick):
             if len(repeats) == 1:
                 lab.agents["relay2"].signal(signal.SIGCONT)
                 wait_until(lambda: fleet.muster()["relay2"].state == "queued", "relay2")
@@ -174,6 +175,35 @@ def test_a_lab_is_resumed_after_kill_9_even_with_a_relay_gone(make_lab):
     records = lab.checked_rounds()
     assert len(records) == 40
     assert stretches([record.available for record in records]) == [(0, 1, 2), (0, 1)]
+
+
+@pytest.mark.slow
+def test_on_the_wall_clock_a_killed_relay_or_controller_loses_no_committed_round(make_lab):
+    # The margins are wide, since other tests share the machine. A late burst may still fail a row.
+    slack = {"loop__lead_s": 0.15, "loop__forward_delay_s": 0.15, "loop__clock_error_s": 0.005}
+    lab = make_lab(relays=3, sim__clock="wall", sim__radios="ideal", **slack)
+
+    def committed():
+        return [(r.index, r.time_unix_s, lab.error_db(r)) for r in lab.stored().rounds()]
+
+    controller = running(lab)
+    snapshots = [committed()]
+    lab.agents["relay2"].kill()
+    controller.wait_for("relay2 is lost")
+    lab.more_rounds(controller, 2)
+    snapshots.append(committed())
+    controller.kill()
+    lab.agent("relay2")
+    resumed = lab.controller("--resume")
+    lab.more_rounds(resumed, 3)
+    resumed.kill()
+    rows = committed()
+    assert [index for index, _, _ in rows] == list(range(len(rows)))
+    assert all(rows[: len(snapshot)] == snapshot for snapshot in snapshots)
+    errors_db = [error_db for _, _, error_db in rows if error_db is not None]
+    assert errors_db and max(map(abs, errors_db)) < TOLERANCE_DB
+    present = [record.available for record in lab.stored().rounds() if record.available]
+    assert (0, 2) in present and (0, 1, 2) in present
 
 
 @pytest.mark.slow
