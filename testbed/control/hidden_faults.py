@@ -117,7 +117,10 @@ def _check_presence(
 
 
 def _lateness(memory: PathMemory, slots: Sequence[PilotSlot]) -> dict[tuple[str, str], Lateness]:
-    """A source's own lateness moves all its paths alike and does no harm, so it is taken out."""
+    """Each path's lateness against the median path of its source, which itself gets none.
+
+    A source's own lateness moves all its paths alike, and does no harm.
+    """
     timed: dict[str, dict[str, list[Lateness]]] = defaultdict(lambda: defaultdict(list))
     for slot in slots:
         if slot.match and slot.match_snr > _CLEAR_SNR and abs(slot.match.late) <= _FAR:
@@ -129,8 +132,9 @@ def _lateness(memory: PathMemory, slots: Sequence[PilotSlot]) -> dict[tuple[str,
         paths = {relay: _weighted(own) for relay, own in by_relay.items()}
         usual = statistics.median_low(paths.values())
         for relay, path in paths.items():
-            variance = path.variance + usual.variance
-            found[source, relay] = Lateness(path.samples - usual.samples, variance)
+            if path is not usual:
+                variance = path.variance + usual.variance
+                found[source, relay] = Lateness(path.samples - usual.samples, variance)
     return found
 
 
