@@ -51,7 +51,7 @@ def shifted(samples, later, stretch=0.0):
 
 @dataclass
 class RoomRadio:
-    """`sending` and `receiving` change each burst and window. Receiving is in units of the noise."""
+    """`sending` and `receiving` change each burst and window. A window has noise of power 1."""
 
     room: "Room"
     name: str

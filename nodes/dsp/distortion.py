@@ -25,7 +25,7 @@ from nodes.dsp.fit import Fit, Mask
 from nodes.dsp.outside import hit_blocks
 from nodes.dsp.resample import tone
 from nodes.dsp.tones import tones
-from nodes.dsp.waveform import SAMPLES_PER_SYMBOL, matched_filter
+from nodes.dsp.waveform import ROLL_OFF, SAMPLES_PER_SYMBOL, matched_filter
 from nodes.messages.signals import Distortions, Term
 from nodes.radio import Samples
 
@@ -37,6 +37,7 @@ _MOST_SOURCES = 6
 _MOST_MIXED = 3
 _MOST_IMAGES = 10
 _IMAGE_SNR = 9.0
+_SIGNIFICANT = 3.0
 # A gain that moves also moves within each block, which leaves up to this share unexplained.
 _WITHIN_BLOCK = 0.5
 # A block in which the waveform is louder than usual may hold this share of that as distortion.
@@ -106,31 +107,50 @@ class FitError:
     def distortions(self, image: Term) -> Distortions:
         """Every cause's term, with the one that `image` gave."""
         settling, phase_noise = self._moving_gain()
-        return Distortions(image, self._echo(), self._compression(), settling, phase_noise)
+        return Distortions(image, *self._echo_and_compression(), settling, phase_noise)
 
     def image(self, carriers: Sequence[float]) -> tuple[Term, list[Term]]:
         """The IQ images about these carriers: all together, and each as if it were the only one."""
         mirrors = tones(2 * (np.array(carriers) - self._frequency), self._rest.size)
         in_band = np.fft.ifft(np.fft.fft(self._rest) * matched_filter(self._rest.size) ** 2)
         matches = (self._waveforms * in_band) @ mirrors.conj().T
-        # Filtered twice, a waveform of unit power keeps this much of its match with itself.
-        kept = np.sum(np.abs(self._spectra[1:]) ** 2, axis=1, keepdims=True) + 1e-30
+        # The matched filter passes this much of each waveform's energy per symbol.
+        kept = np.sum(np.abs(self._waveforms) ** 2, axis=1, keepdims=True) + 1e-30
+        kept *= (1 - ROLL_OFF / 4) / SAMPLES_PER_SYMBOL
         energies = np.abs(matches / SAMPLES_PER_SYMBOL) ** 2 / kept  # (K, carriers)
         noise, sources = self._energy / self._symbols, energies.shape[0]
         each = [self._term(float(total), sources, noise) for total in energies.sum(axis=0)]
         strongest = np.argsort(-energies, axis=None)[:_MOST_IMAGES]
         k, c = np.divmod(strongest[energies.flat[strongest] > _IMAGE_SNR * noise], len(carriers))
-        return self._added(self._waveforms[k].conj() * mirrors[c]) if k.size else Term(), each
+        if not k.size:
+            return Term(), each
+        # The waveforms themselves are fitted again beside their images, which may resemble them.
+        images = _symbol_spectra(self._waveforms[k].conj() * mirrors[c])
+        whole = _fit_pieces(np.concatenate([self._spectra, images]), self._symbols)
+        return self._explained(whole, k.size), each
 
-    def _echo(self) -> Term:
-        centred = np.fft.fftshift(self._spectra, axes=1)
-        bands = _fit_pieces(centred, max(self._symbols // _SUB_BANDS, 4 * self._gains.size))
-        return self._term(float(bands.explained.sum()), bands.gains.size, float(bands.noise.mean()))
-
-    def _compression(self) -> Term:
+    def _echo_and_compression(self) -> tuple[Term, Term]:
+        """The two overlap a little, so the weaker is fitted to what the stronger leaves."""
         mixed = self._waveforms[:_MOST_MIXED]
         pairs = np.array([a * b for a, b in combinations_with_replacement(mixed, 2)])
-        return self._added((pairs[:, None] * mixed.conj()).reshape(-1, self._rest.size))
+        cubes = _symbol_spectra((pairs[:, None] * mixed.conj()).reshape(-1, self._rest.size))
+        band = max(self._symbols // _SUB_BANDS, 4 * self._gains.size)
+        rows = [self._spectra.copy(), np.concatenate([self._spectra, cubes])]
+        sizes, counts = (
+            (band, self._symbols),
+            (self._symbols // band * len(self._gains), len(cubes)),
+        )
+        fits = [_fit_pieces(rows[i], sizes[i]) for i in (0, 1)]
+        terms = [self._explained(fits[i], counts[i]) for i in (0, 1)]
+        if min(term.sigma for term in terms) > _SIGNIFICANT:
+            weaker, stronger = sorted((0, 1), key=lambda i: terms[i].share)
+            gains = np.repeat(fits[stronger].gains, sizes[stronger], axis=0).T
+            used = slice(gains.shape[1])
+            rows[weaker][0, used] -= np.sum(gains * rows[stronger][1:, used], axis=0)
+            terms[weaker] = self._explained(
+                _fit_pieces(rows[weaker], sizes[weaker]), counts[weaker]
+            )
+        return terms[0], terms[1]
 
     def _moving_gain(self) -> tuple[Term, Term]:
         """Settling and phase noise, from how far each block's gains lie from a line in time.
@@ -145,14 +165,12 @@ class FitError:
         excess = scatter[0] - scatter[skipped] * (count - 2) / later
         wandering = np.maximum(scatter[skipped] - later * sources * noise, 0)
         sigma = float(np.max(excess / (2 * noise * np.sqrt(skipped * sources) + wandering)))
-        settled = max(0.0, float(excess.max())) if sigma > 3 else 0.0
+        settled = max(0.0, float(excess.max())) if sigma > _SIGNIFICANT else 0.0
         settling = Term(settled / self._signal, min(settled / self._energy, 1.0), sigma)
         return settling, self._term(float(scatter[0]) - settled, (count - 2) * sources, noise)
 
-    def _added(self, terms: Samples) -> Term:
-        """What these further waveforms explain. The known ones are fitted again beside them."""
-        whole = _fit_pieces(np.concatenate([self._spectra, _symbol_spectra(terms)]), self._symbols)
-        return self._term(float(whole.explained[0]), len(terms), float(whole.noise[0]))
+    def _explained(self, pieces: _Pieces, terms: int) -> Term:
+        return self._term(float(pieces.explained.sum()), terms, float(pieces.noise.mean()))
 
     def _term(self, energy: float, terms: int, noise: float) -> Term:
         """From the energy that so many terms explained, in noise of this power."""

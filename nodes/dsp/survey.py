@@ -25,6 +25,10 @@ _HEARD = 26.0
 # The SNR per symbol from which a pilot is examined for distortion.
 _EXAMINED_SNR = 2.0
 _BLOCK_SYMBOLS = 128
+_FEW_FREQUENCIES = 16
+# In so long a window, trying so many pairs of delay and frequency would take seconds.
+_LONG_WINDOW = 50_000
+_MOST_CELLS = 2.5e7
 
 
 class Silence(NamedTuple):
@@ -72,13 +76,33 @@ def find_pilot(capture: Samples, sought: Sought) -> Heard | None:
 
     The capture must be free of DC, so that what is constant is the sender's carrier.
     """
+    template = pilot(sought.pattern, sought.symbols).samples
+    stretch = capture[sought.offset : sought.offset + sought.count]
+    frequencies_tried = 4 * sought.span * template.size
+    if frequencies_tried > _FEW_FREQUENCIES:
+        # The product of neighbouring symbols is the same at any frequency. It finds a pilot that
+        # is not under the noise with one correlation, instead of one for each frequency.
+        peak = search(_differential(stretch), _differential(template))
+        heard = _measure_pilot(stretch, sought, peak.delay) if peak.score > _HEARD / 2 else None
+        if heard and abs(heard.frequency - sought.frequency) < 1.1 * sought.span:
+            return heard
+        if stretch.size > _LONG_WINDOW and frequencies_tried * stretch.size > _MOST_CELLS:
+            return None
+    peak = search(stretch, template, sought.frequency, sought.span)
+    return _measure_pilot(stretch, sought, peak.delay) if peak.score > _HEARD / 2 else None
+
+
+def _differential(samples: Samples) -> Samples:
+    products = samples[SAMPLES_PER_SYMBOL:] * samples[:-SAMPLES_PER_SYMBOL].conj()
+    centred: Samples = products - products.mean()
+    return centred
+
+
+def _measure_pilot(stretch: Samples, sought: Sought, delay: int) -> Heard | None:
+    """Fit the pilot whose period starts about `delay` samples into the stretch, if it does."""
     reference = pilot(sought.pattern, sought.symbols)
     length = reference.samples.size
-    stretch = capture[sought.offset : sought.offset + sought.count]
-    peak = search(stretch, reference.samples, sought.frequency, sought.span)
-    if peak.score < _HEARD / 2:
-        return None
-    period = stretch[peak.delay : peak.delay + length]
+    period = stretch[delay : delay + length]
     # Every frequency is tried at that delay, in case the search only reached a sidelobe.
     spectrum = np.abs(np.fft.fft(period * reference.samples.conj(), 4 * length))
     frequency = float(frequencies(4 * length)[np.argmax(spectrum)])
@@ -101,7 +125,7 @@ def find_pilot(capture: Samples, sought: Sought) -> Heard | None:
         image, images = error.image([0.0, -path.frequency])
         distortions = error.distortions(image)
     return Heard(
-        delay=sought.offset + peak.delay + path.delay,
+        delay=sought.offset + delay + path.delay,
         frequency=path.frequency,
         power=abs(gain) ** 2 - variance,
         snr=min(snr, 1e12),

@@ -63,6 +63,8 @@ def find_tones(samples: Samples, keep: Mask | None = None) -> tuple[list[Tone], 
             break
         before, top, after = spectrum[[peak - 1, peak, (peak + 1) % size]].tolist()
         place = peak + (after - before) / (4 * top - 2 * before - 2 * after + 1e-30)
-        found.append(Tone((place / size + 0.5) % 1 - 0.5, (top / kept) ** 2))
+        frequency = (place / size + 0.5) % 1 - 0.5
+        amplitude = complex(np.vdot(tones([frequency], rest.size), rest)) / kept
+        found.append(Tone(frequency, abs(amplitude) ** 2))
         rest = samples - fit_tones(samples, [tone.frequency for tone in found], keep)
     return found, rest

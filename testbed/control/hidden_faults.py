@@ -8,16 +8,19 @@ tests looks at an SINR, so repeating what they reject cannot flatter one.
 import math
 import statistics
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from nodes import messages as m
 from testbed.control.alignment import delay_variance
-from testbed.control.bench import Bench, BurstFailed
+from testbed.control.bench import Bench, BurstFailed, check_clipping
 from testbed.control.calibration import Calibration
 from testbed.control.path_memory import PathMemory, PilotSlot
 
 # From this SNR on, a slot's best match is its pilot. Noise reaches it in one slot of 10^10.
 _CLEAR_SNR = 30.0
+# A pilot that has moved fills only part of its slot, so it is believed from a lower SNR.
+_MOVED_SNR = 18.0
 # A pilot that is more samples than this from its place has been moved by lost samples.
 _FAR = 4.5
 # A relay is out of step when it moved by this many samples, and this many standard deviations.
@@ -37,6 +40,23 @@ class Lateness(NamedTuple):
 def checks_apply(bench: Bench) -> bool:
     """Pilots are out of place on purpose when the scenario switches a correction off."""
     return bench.loop.calibrate_delay and bench.loop.correct_frequency
+
+
+def outside_burst(what: str) -> BurstFailed:
+    reason = f"An outside burst hit {what}. Try another carrier, or find what else uses this one."
+    return BurstFailed("interference", None, reason)
+
+
+def check_own_clipping(
+    results: Mapping[str, m.Result], was_hit: Callable[[], bool], what: str
+) -> dict[str, float]:
+    """`check_clipping`, but no gain is to blame for what somebody else's burst has clipped."""
+    try:
+        return check_clipping(results)
+    except BurstFailed:
+        if was_hit():
+            raise outside_burst(what) from None
+        raise
 
 
 def check_slots(
@@ -72,19 +92,27 @@ def _check_places(bench: Bench, memory: PathMemory, slots: Sequence[PilotSlot], 
         (slot, slot.match.late)
         for slot in slots
         if slot.match
-        and slot.match_snr > _CLEAR_SNR
+        and slot.match_snr > _MOVED_SNR
         and abs(slot.match.late) > _FAR
         and slot.match.power > memory.known(slot).power / 10
     ]
     if not far:
         return
-    relays = {slot.relay for slot, _ in far}
-    node = far[0][0].relay if len(relays) == 1 else bench.destination
+    # A relay that loses samples moves only its own slots, and the destination moves everyone's.
+    moved, others = far[0][0].relay, [slot for slot in slots if slot.relay != far[0][0].relay]
+    node = bench.destination if others else None
+    if all(slot.relay == moved for slot, _ in far) and any(map(_is_in_place, others)):
+        node = moved
+    who = node or f"{moved} or {bench.destination}"
     reason = (
-        f"The {part} arrived {abs(far[0][1]):.0f} samples or more off its place, so {node} has "
+        f"The {part} arrived {abs(far[0][1]):.0f} samples or more off its place, so {who} has "
         "probably lost samples without reporting it. Lower the sample rate, or the host's load."
     )
     raise BurstFailed("samples-lost", node, reason)
+
+
+def _is_in_place(slot: PilotSlot) -> bool:
+    return slot.match is not None and slot.match_snr > _CLEAR_SNR and abs(slot.match.late) <= _FAR
 
 
 def _check_presence(
@@ -123,7 +151,7 @@ def _lateness(memory: PathMemory, slots: Sequence[PilotSlot]) -> dict[tuple[str,
     """
     timed: dict[str, dict[str, list[Lateness]]] = defaultdict(lambda: defaultdict(list))
     for slot in slots:
-        if slot.match and slot.match_snr > _CLEAR_SNR and abs(slot.match.late) <= _FAR:
+        if slot.match and _is_in_place(slot):
             variance = delay_variance(slot.match_snr, slot.match.echo / slot.match.power)
             late = slot.match.late - memory.known(slot).late
             timed[slot.source][slot.relay].append(Lateness(late, variance))

@@ -15,7 +15,7 @@ import numpy as np
 from nodes import messages as m
 from testbed.control.bench import Bench, BurstFailed
 from testbed.control.calibration import Calibration
-from testbed.control.hidden_faults import Lateness, check_slots, checks_apply
+from testbed.control.hidden_faults import Lateness, check_slots, checks_apply, outside_burst
 from testbed.control.path_memory import PathMemory, PilotSlot
 from testbed.runs.evidence import SoundingEvidence
 
@@ -81,6 +81,11 @@ def read_paths(
     return paths, SoundingEvidence(hit_slots=len(hit), echoes=_echoes(slots, hit))
 
 
+def was_hit(calibration: Calibration, blocks: Sequence[HeardBlock]) -> bool:
+    """Whether an outside burst hit any slot of this frame."""
+    return bool(_hit_slots(calibration.memory, [slot for each in blocks for slot in each.slots]))
+
+
 def _hit_slots(memory: PathMemory, slots: Sequence[PilotSlot]) -> set[PilotSlot]:
     """The slots with far more noise than is predicted, and than their relay's other slots have."""
     loudness: dict[PilotSlot, float] = {}
@@ -106,11 +111,7 @@ def _check_pairs(block: Sequence[PilotSlot], hit: set[PilotSlot]) -> None:
     """Raise BurstFailed for a path that has no good slot, or that ended between its two."""
     for first, second in _pairs(block):
         if first in hit and second in hit:
-            reason = (
-                f"An outside burst hit the pilots through {first.relay}. Try another carrier, or "
-                "find what else transmits on this one."
-            )
-            raise BurstFailed("interference", None, reason)
+            raise outside_burst(f"the pilots through {first.relay}")
         power, left = abs(first.gain) ** 2, abs(second.gain) ** 2
         strong = power > _STRONG_SNR * max(first.variance, second.variance)
         if strong and left < _COLLAPSED * power and second not in hit:

@@ -13,11 +13,12 @@ import numpy as np
 
 from nodes import messages as m
 from testbed.beamforming.model import Complex, Real
-from testbed.control.bench import Bench, BurstFailed, check_clipping
+from testbed.control.bench import Bench, BurstFailed
 from testbed.control.calibration import Calibration
 from testbed.control.confidence import interval_db, least_detected
 from testbed.control.data_burst import Burst
 from testbed.control.forwarded_pilots import NOISE_PER_SAMPLE
+from testbed.control.hidden_faults import check_own_clipping, outside_burst
 from testbed.control.markers import check_markers, marks_every_radio
 from testbed.control.path_memory import FIRST_CHANGE, is_silent
 from testbed.runs.evidence import BurstEvidence
@@ -90,21 +91,13 @@ def _check_burst(
 ) -> dict[str, float]:
     """Raise BurstFailed for a fault in one burst. Returns the shares of clipped samples."""
     measured = burst.measured
-    reason = "An outside burst hit the data. Try another carrier, or find what else uses this one."
-    outside = BurstFailed("interference", None, reason)
-    try:
-        shares = check_clipping(burst.results)
-    except BurstFailed:
-        # No gain setting is to blame for what somebody else's burst clipped.
-        if measured.hit_share:
-            raise outside from None
-        raise
+    shares = check_own_clipping(burst.results, lambda: measured.hit_share > 0, "the data")
     if measured.noise < _LEAST_NOISE * calibration.floors[bench.destination].noise:
         reason = f"{bench.destination} received far less than its noise floor: its samples are bad."
         raise BurstFailed("samples-lost", bench.destination, reason)
     check_markers(bench, calibration, burst.order, burst.forwards, burst.results, sending)
     if measured.hit_share > _MOST_HIT:
-        raise outside
+        raise outside_burst("the data")
     return shares
 
 

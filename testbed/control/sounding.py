@@ -19,10 +19,11 @@ from msgspec.structs import replace
 from nodes import messages as m
 from nodes.dsp.waveform import SAMPLES_PER_SYMBOL
 from testbed.beamforming.model import Real
-from testbed.control.bench import Bench, check_clipping, result_of, wrong_answer
+from testbed.control.bench import Bench, result_of, wrong_answer
 from testbed.control.calibration import Calibration, expected, forward_order
 from testbed.control.forwarded_pilots import ForwardedPilots, pilot_gate
-from testbed.control.pilot_check import HeardBlock, PathEstimate, read_paths
+from testbed.control.hidden_faults import check_own_clipping
+from testbed.control.pilot_check import HeardBlock, PathEstimate, read_paths, was_hit
 from testbed.control.transmission import Transmission
 from testbed.runs.evidence import SoundingEvidence
 from testbed.runs.records import Sounding
@@ -189,12 +190,13 @@ def _heard_blocks(
     bench: Bench, calibration: Calibration, frame: Frame, results: Mapping[str, m.Result]
 ) -> list[HeardBlock]:
     """Each block's slots, beside what the relays say that they received and did."""
-    check_clipping(results)
     found = result_of(results, bench.destination, m.Sounded).blocks
     if len(found) != len(frame.blocks):
         raise wrong_answer(bench.destination)
     pilots = ForwardedPilots(bench, calibration, frame.transmission.forwards, results)
-    return [
+    blocks = [
         HeardBlock(source, relays, order, pilots.read(source, relays + relays[::-1], order, slots))
         for (source, relays), order, slots in zip(frame.groups, frame.blocks, found, strict=True)
     ]
+    check_own_clipping(results, lambda: was_hit(calibration, blocks), "the pilots")
+    return blocks

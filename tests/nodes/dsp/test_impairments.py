@@ -82,7 +82,7 @@ def distorted(cause):
     return {
         "image": x + 0.1 * x.conj() * turn(2 * 0.004),
         "echo": x + 0.1j * np.roll(x, 3),
-        "compression": x / (1 + np.abs(x / 1.1) ** 4) ** 0.25,
+        "compression": x / (1 + np.abs(x / 0.7) ** 4) ** 0.25,
         "settling": x * np.exp(0.7j * np.exp(-N / 300) * np.cos(N / 250)),
         "phase_noise": x * np.exp(1j * walk),
     }[cause]

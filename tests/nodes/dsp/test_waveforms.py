@@ -62,12 +62,12 @@ def test_a_sample_is_clipped_when_either_rail_is():
 def test_a_relay_delays_what_is_in_band_and_drops_the_rest():
     n = np.arange(2000)
     inside, outside = (np.exp(2j * np.pi * f * n) for f in (0.33, 0.45))
-    out = forward((inside + outside).astype(np.complex64), (), 0.5j, HALF_BAND, 0.4)
-    delayed = 0.5j * inside * np.exp(-2j * np.pi * 0.33 * 0.4)
-    assert np.abs(out - delayed)[100:-100].max() < 2e-3
+    _, out = forward((inside + outside).astype(np.complex64), (), 2000, HALF_BAND, 0.4)
+    delayed = inside * np.exp(-2j * np.pi * 0.33 * 0.4)
+    assert np.abs(out - delayed)[100:-100].max() < 4e-3
 
 
 def test_a_relay_is_silent_between_its_gates():
-    out = forward(np.ones(1000, np.complex64), [Gate(100, 200, 2.0)], 0, HALF_BAND, 0)
+    out, _ = forward(np.ones(1000, np.complex64), [Gate(100, 200, 2.0)], 0, HALF_BAND, 0)
     assert np.allclose(out[130:270], 2, atol=0.01)
     assert np.abs(out[330:]).max() < 0.01

@@ -111,8 +111,8 @@ def test_a_relay_without_a_gain_cannot_spoil_the_data(room):
 @pytest.mark.parametrize("released", [False, True])
 def test_relays_that_cancel_are_an_outage_whatever_the_estimate_promised(released):
     room = ready(np.full((2, 1), 3.0), np.full(2, 3.0), released=released)
-    gains = np.exp(-1j * np.angle(room.sounding.paths[:, 0])) / 20**0.5
-    assert room.measure(gains).sinr_db > 7
+    gains = np.exp(-1j * np.angle(room.sounding.paths[:, 0])) / 12
+    assert room.measure(gains).sinr_db > 2
     room.radios["relay2"].sending = np.negative
     gains[1] *= abs(room.sounding.paths[0, 0] / room.sounding.paths[1, 0])
     assert failure_of(lambda: room.measure(gains)) == ("weak", None)
@@ -159,9 +159,19 @@ def test_too_long_an_outside_burst_is_a_reason_to_send_again(room):
     assert failure_of(room.measure) == failure_of(room.sound) == ("interference", None)
 
 
+def test_what_an_outside_burst_clips_is_not_blamed_on_the_gain(room):
+    room.radios["destination"].receiving = lambda x: x + chirp(x.size, 0, 500, 1e4)
+    assert failure_of(room.measure) == failure_of(room.sound) == ("interference", None)
+
+
+def test_a_gain_that_is_too_high_is(room):
+    room.radios["destination"].receiving = lambda x: 12 * x
+    assert failure_of(room.measure) == failure_of(room.sound) == ("clipped", "destination")
+
+
 def test_a_pilot_slot_that_was_hit_is_left_out(room):
     before = np.abs(room.sounding.paths)
-    room.radios["destination"].receiving = lambda x: x + chirp(x.size, 0, 500, 2000)
+    room.radios["destination"].receiving = lambda x: x + chirp(x.size, 0, 500, 200)
     sounding = room.sound()
     assert sounding.evidence.hit_slots == 2
     assert np.abs(sounding.paths) == pytest.approx(before, rel=0.1)
