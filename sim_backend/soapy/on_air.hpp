@@ -52,12 +52,13 @@ public:
         require({"begin", "rest", "finish"}, key, word);
         if (_unplugged) return;
         if (word == "begin") _plant.nextJob();
-        if (_wall) return;
         if (word == "rest") {
-            if (_inJob) air().call(Op::Rest, toTick(std::stoll(value.substr(word.size()))));
+            if (_inJob && !_wall)
+                air().call(Op::Rest, toTick(std::stoll(value.substr(word.size()))));
             return;
         }
         _inJob = word == "begin";
+        if (_wall) return;
         _jobTick.reset();
         air().call(_inJob ? Op::Begin : Op::Finish);
     }
@@ -87,7 +88,7 @@ protected:
         if (_tuned) return;
         air().call(Op::Tune, 0, std::llround(_rate), _carrier);
         _tuned = true;
-        _readAtS = -1;
+        _readAtS = -1e9;
     }
 
     // The device's sample count at this instant.
@@ -96,13 +97,14 @@ protected:
         if (silentlyUnplugged()) return _lastTick;
         AirLink &link = air();
         if (_wall) {
-            // Between readings the host's clock stands in, so a busy air does not delay this call.
-            if (const double beforeS = monotonicS(); beforeS > _readAtS + 0.25) {
+            // Between readings the host's clock stands in, so a busy air does not delay a job.
+            if (monotonicS() > _readAtS + (_inJob ? 5 : 0.25)) {
                 const AirReply reply = link.call(Op::Now);
                 _readTick = reply.tick;
-                _readAtS = reply.value > 0 ? reply.value : (beforeS + monotonicS()) / 2;
+                _readAtS = reply.value;
+                std::memcpy(&_trueRate, reply.payload.data(), sizeof _trueRate);
             }
-            return _lastTick = _readTick + ticks(monotonicS() - _readAtS);
+            return _lastTick = _readTick + std::llround((monotonicS() - _readAtS) * _trueRate);
         }
         if (!_inJob) return _lastTick = link.call(Op::Now).tick;
         // Inside a job the air's time stands still, so a wait for it only moves this copy.
@@ -149,8 +151,8 @@ protected:
 
 private:
     mutable AirLink _air;
-    bool _inJob = false;
+    std::atomic<bool> _inJob = false;
     mutable std::mutex _clockTurn;
     mutable int64_t _lastTick = 0, _readTick = 0;
-    mutable double _readAtS = -1;
+    mutable double _readAtS = -1e9, _trueRate = 0;
 };

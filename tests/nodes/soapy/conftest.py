@@ -28,8 +28,10 @@ def module(require):
 class Bench:
     """An air with one radio for each role, named after it. Drivers are imitations, or "sim"."""
 
-    def __init__(self, profile):
-        self.air = AirProcess({role: role for role in ROLES}, profile, seed=5)
+    def __init__(self, profile, wall_clock):
+        self.air = AirProcess(
+            {role: role for role in ROLES}, profile, seed=5, wall_clock=wall_clock
+        )
         self.radios = []
 
     def args(self, driver, role, extra=""):
@@ -57,13 +59,12 @@ class Bench:
 def benches():
     made = {}
 
-    def get(profile):
-        if profile not in made:
-            made[profile] = Bench(PROFILES[profile])
+    def get(profile, wall_clock=False):
+        if (key := (profile, wall_clock)) not in made:
+            made[key] = Bench(PROFILES[profile], wall_clock)
         # 60 dB over the noise at each hop, for samples at full scale.
-        links = {("source", "relay"): 1000, ("relay", "destination"): 1000}
-        made[profile].air.set_links(links)
-        return made[profile]
+        made[key].air.set_links({("source", "relay"): 1000, ("relay", "destination"): 1000})
+        return made[key]
 
     yield get
     for bench in made.values():
@@ -80,4 +81,11 @@ def bench(benches):
 @pytest.fixture
 def tcxo_bench(benches):
     yield (bench := benches("tcxo"))
+    bench.release()
+
+
+@pytest.fixture
+def wall_bench(benches):
+    """Perfect radios, on an air that never waits."""
+    yield (bench := benches("ideal", wall_clock=True))
     bench.release()
