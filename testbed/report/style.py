@@ -84,7 +84,8 @@ def figure_style(name: str) -> Iterator[None]:
     """Use one of FIGURE_STYLES for the figures that are made and saved inside this block."""
     if name not in FIGURE_STYLES:
         raise InputError(f"Unknown style {name!r}. Choose from {', '.join(FIGURE_STYLES)}.")
-    with matplotlib.rc_context(_IEEE if name == "ieee" else {}):
+    # A true minus sign makes each PDF embed its font twice, which is only worth it for a paper.
+    with matplotlib.rc_context(_IEEE if name == "ieee" else {"axes.unicode_minus": False}):
         yield
 
 
