@@ -6,28 +6,29 @@ from testbed.scenario.schema import LoopTable
 
 # So many recent delays count.
 _MEMORY = 24
-_HEADROOM = 1.2
+_HEADROOM = 1.15
 _SPARE_S = 0.001
 # After a late burst the margin grows by this factor, and then shrinks by the next with each job.
-_GROWTH = 1.4
-_DECAY = 0.93
+_GROWTH = 1.3
+_DECAY = 0.85
 
 
 class Margin:
     """The time allowed for one kind of delay, between a floor and a ceiling.
 
-    It covers all the recent delays but the longest, since one stall is cheaper to repeat than to
-    allow for.
+    It covers the recent delays but for the `ignored` longest, since a rare stall is cheaper to
+    repeat than to allow for in every job.
     """
 
-    def __init__(self, floor_s: float, ceiling_s: float) -> None:
+    def __init__(self, floor_s: float, ceiling_s: float, ignored: int = 1) -> None:
         self._floor_s, self._ceiling_s = floor_s, max(floor_s, ceiling_s)
-        self._recent_s = deque([0.0, 0.0], maxlen=_MEMORY)
+        self._recent_s = deque([0.0] * (ignored + 1), maxlen=_MEMORY)
+        self._ignored = ignored
         self._raised_s = 0.0
 
     @property
     def seconds(self) -> float:
-        usual_s = _HEADROOM * sorted(self._recent_s)[-2] + _SPARE_S
+        usual_s = _HEADROOM * sorted(self._recent_s)[-1 - self._ignored] + _SPARE_S
         return min(self._ceiling_s, max(self._floor_s, usual_s, self._raised_s))
 
     @property
@@ -54,6 +55,7 @@ class Margins:
         # From the controller's decision to the first sample of the job that it orders.
         self.lead = Margin(loop.lead_s, 0.25)
         # From a job's last burst to the first window of the job that is queued behind it.
-        self.turnover = Margin(0.6 * loop.lead_s, 0.25)
+        self.turnover = Margin(0.6 * loop.lead_s, 0.25, ignored=2)
         # From the end of the forwarded pilots to the moment when the data must leave the relays.
-        self.gains = Margin(loop.lead_s, 0.5)
+        # It adds to the age of every gain, so it is the tightest.
+        self.gains = Margin(loop.lead_s, 0.5, ignored=3)

@@ -173,7 +173,7 @@ class RoundInProgress:
             # A relay that was not heard has no calibration, so it stays silent whatever is asked.
             heard = [name in channels.calibration.relays for name in bench.relay_names]
             attempt.gains = np.where(heard, attempt.solution.gains, 0)
-            self._measure(attempt, estimate, network, more)
+            self._measure(attempt, network, more)
         except BurstFailed as error:
             attempt.failure = error.failure
         except AlgorithmError as error:
@@ -189,12 +189,12 @@ class RoundInProgress:
                 attempt.failure = Failure(kind="algorithm", node=None, reason=str(error))
         return attempt
 
-    def _measure(self, attempt: _Attempt, estimate: Estimate, network: Network, more: bool) -> None:
+    def _measure(self, attempt: _Attempt, network: Network, more: bool) -> None:
         """Send the attempt's data and sound again. Raises BurstFailed if no SINR can be trusted."""
         bench, channels, gains = self._bench, self._channels, attempt.gains
         schedule, calibration = channels.schedule, channels.calibration
         more = more and not channels.is_due_for_calibration
-        count, before = self._bursts(network, gains), channels.tracker.latest(channels.powers)
+        count = self._bursts(network, gains)
         try:
             bursts = [schedule.send(gains, more if count == 1 else None)]
         except BurstFailed as error:
@@ -202,7 +202,7 @@ class RoundInProgress:
             if error.failure.kind != "late":
                 channels.tracker.forget_newest()
             raise
-        attempt.first_burst = bursts[0]
+        attempt.first_burst, before = bursts[0], channels.tracker.latest(channels.powers)
         attempt.sent_tick = calibration.clocks[bench.source_names[0]].tick(bursts[0].middle)
         bursts += [schedule.send(gains, None) for _ in range(count - 1)]
         arriving = (network.g * gains)[:, None] * network.F * np.sqrt(network.powers)
