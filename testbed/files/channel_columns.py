@@ -7,6 +7,7 @@ A table names the two ends of a link in its rows, in its headings, or one in eac
     by relay    relay,source1,source2,destination       one relay in a row
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,7 @@ from testbed.files.channel_names import (
     ColumnMeaning,
     NodeName,
     column_meaning,
+    is_unit,
     node_name,
 )
 from testbed.files.csv_cells import SEPARATORS, TITLE_LINES, TableHeader, split_line
@@ -42,6 +44,7 @@ _AMPLITUDE_FROM: dict[str, Callable[[NDArray[np.float64]], NDArray[np.float64]]]
     "db": lambda level: 10 ** (level / 20),
 }
 _RADIANS_IN = {"rad": 1.0, "deg": np.pi / 180}
+_NUMBERED_RELAY = re.compile(r"(?<![a-z])(relay|rel|rly|r)[ _-]?[0-9]", re.IGNORECASE)
 _NAMED_IN_LAYOUT = ("round", "from", "to", "re", "im", "h")
 
 
@@ -130,7 +133,21 @@ def find_header(lines: list[str], layout: Layout) -> TableHeader | None:
             if count > most:
                 best, most = TableHeader(line, separator, headings), count
                 break  # before spaces are tried, which a heading may have inside it
-    return best
+    return best and _with_units(best, lines)
+
+
+def _with_units(header: TableHeader, lines: list[str]) -> TableHeader:
+    """Join a row of units, such as `,,dB,deg`, to the headings above it."""
+    below = split_line("".join(lines[header.line : header.line + 1]), header.separator)
+    units = [cell.strip("[]()-") for cell in below]
+    if (
+        not any(below)
+        or len(below) != len(header.headings)
+        or not all(map(is_unit, filter(None, units)))
+    ):
+        return header
+    headings = [f"{name} {unit}".strip() for name, unit in zip(header.headings, units, strict=True)]
+    return TableHeader(header.line + 1, header.separator, headings)
 
 
 def _columns(headings: list[str], layout: Layout) -> list[TableColumn]:
@@ -170,6 +187,7 @@ def plan_table(path: Path, header: TableHeader, layout: Layout) -> TablePlan:
             header, gains_naming(0), [keys["from"].index, keys["to"].index], round_column
         )
     if wide := gains_naming(2):
+        _refuse_strays(place, header, wide, lambda heading: bool(_NUMBERED_RELAY.search(heading)))
         return TablePlan(header, wide, [], keys["round"])
     if keys["link"]:
         return TablePlan(header, gains_naming(0), [keys["link"].index], round_column)
@@ -178,6 +196,7 @@ def plan_table(path: Path, header: TableHeader, layout: Layout) -> TablePlan:
         if column.meaning.quantity in ("from", "to") and (node := node_name(column.heading)):
             columns[index] = TableColumn(column.index, column.heading, ColumnMeaning("h", (node,)))
     if len(by_relay := gains_naming(1)) > 1 and (keys["relay"] or not header.headings[0]):
+        _refuse_strays(place, header, by_relay, lambda heading: not column_meaning(heading))
         return TablePlan(
             header, by_relay, [keys["relay"].index if keys["relay"] else 0], round_column
         )
@@ -186,6 +205,20 @@ def plan_table(path: Path, header: TableHeader, layout: Layout) -> TablePlan:
         f"{place}: the header has no column {' or '.join(missing)}; it has {shown}. Which columns "
         f"name the ends of each link? {ask_for('from=NAME, to=NAME')}"
     )
+
+
+def _refuse_strays(
+    place: str, header: TableHeader, gains: list[GainColumns], suspect: Callable[[str], bool]
+) -> None:
+    """Refuse a heading that may be a link's, since leaving out an interferer raises the SINR."""
+    links = {group.nodes for group in gains}
+    for heading in filter(None, header.headings):
+        meaning = column_meaning(heading)
+        if suspect(heading) and not (meaning and meaning.nodes in links):
+            raise InputError(
+                f"{place}: the column {quote(heading)} may hold a link, but which one is not "
+                f"clear. Name it like {quote(gains[0].columns[0].heading)}, or remove it."
+            )
 
 
 def _has_no_gain(columns: list[TableColumn]) -> bool:

@@ -77,6 +77,11 @@ def _words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+|[0-9]{1,9}|°", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
+def is_unit(cell: str) -> bool:
+    """Whether the cell is a unit of a magnitude or a phase, such as dB or deg."""
+    return cell.lower() in _UNITS
+
+
 @lru_cache(maxsize=4096)
 def node_name(cell: str) -> NodeName | None:
     """The node that a cell such as `relay2`, `R 2` or `dest` names, or None."""

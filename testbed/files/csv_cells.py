@@ -19,6 +19,10 @@ TITLE_LINES = 100  # a table starts within so many lines
 
 # The spaces inside a complex number, as in MATLAB's 2.1 + 0.4i and numpy's 1. -1.2j.
 _SPACED_SIGN = re.compile(r"(?<=[0-9.]) {0,9}([+-]) {0,9}(?=[0-9.,]{1,40}(?:e[+-]?\d+)?[ij])")
+# A spreadsheet's error, such as #DIV/0! or #N/A, is a bad cell and not a comment.
+_COMMENT = re.compile(r"#(?![A-Z][A-Z/0]+[!?]|N/A|NV\b)|% |```")
+# East Asian keyboards type these wide forms of the ASCII characters.
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 class TableHeader(NamedTuple):
@@ -49,7 +53,7 @@ def rows_below(
     try:
         for row in reader:
             line, cells = header.line + reader.line_num, _cleaned(row)
-            if not any(cells) or cells[0].startswith(("#", "%")):
+            if not any(cells) or _COMMENT.match(cells[0]):
                 continue
             if cells[0].lower() == repeat[0] and [cell.lower() for cell in cells] == repeat:
                 continue
@@ -89,7 +93,7 @@ def read_matrix(path: Path, lines: list[str], decimal: str | None) -> NDArray[np
             cells = split_line(content.rstrip(separator), separator)
             count = sum(1 for cell in cells if split_complex(cell) and not cell.endswith(","))
             # A row with one bad cell must be refused, and not passed over as a title.
-            if count < 2 or 2 * count <= len(cells) or content.startswith(("#", "%")):
+            if count < 2 or 2 * count <= len(cells) or _COMMENT.match(content):
                 continue
             if any(map(node_name, cells)):
                 return None  # a table of links that lacks its header
@@ -115,4 +119,5 @@ def _prepared(line: str, separator: str) -> str:
 
 def _cleaned(cells: list[str]) -> list[str]:
     # A leading apostrophe is how a spreadsheet marks a cell as text.
-    return [cell.strip().strip("\ufeff\u200b'\"").strip() for cell in cells]
+    cells = [cell.strip().strip("\ufeff\u200b'\"").strip() for cell in cells]
+    return [cell if cell.isascii() else cell.translate(_FULL_WIDTH) for cell in cells]

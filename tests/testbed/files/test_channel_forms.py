@@ -118,6 +118,8 @@ FORMS = {
     "complex between spaces": complex_as(matlab).replace(",", "  ").replace("+", " + "),
     "dB and degrees": two_columns("mag_db,phase_deg", db_deg),
     "units in brackets": two_columns("Gain (dB),Phase [°]", db_deg),
+    "a row of units": two_columns("mag,phase\n-,,,[dB],[deg]", db_deg),
+    "full-width characters": plain().replace("relay1", "ｒｅｌａｙ１").replace("5", "５"),
     "camel case": two_columns("magdB,phaseDeg", db_deg),
     "magnitude and radians": two_columns("abs(h),angle_rad", mag_rad),
     "path loss": two_columns("path_loss_db,phase_deg", lambda h: db_deg(h / abs(h) ** 2)),
@@ -238,6 +240,9 @@ def test_minus_infinity_db_is_a_dead_link(read):
         (plain(source="{}", relay="{}"), None, "'1' is not a node.*sources="),
         (plain("k,from,to,re,im"), None, "repeated.*round=NAME"),
         (FORMS["wide"].replace("relay3_destination_im", "x"), None, "'relay3_destination_re'"),
+        (FORMS["wide"].replace("source2", "noise"), None, "'noise_relay1_re' may hold a link"),
+        (BY_RELAY.replace("source2", "noise"), None, "'noise' may hold a link"),
+        (FORMS["wide"].replace(f"\n{F[1, 0, 0].real}", "\n#DIV/0!"), None, "line 3: .*#DIV"),
         (MATRIX, "F=1:3, g=3", "which other one is g"),
         ("NaN" + MATRIX[MATRIX.index(",") :], "F=1:2, g=3", "line 1: column 1 is 'NaN'"),
         ("1.0e+03 *\n" + MATRIX, "F=1:2, g=3", "factor"),
@@ -247,7 +252,7 @@ def test_minus_infinity_db_is_a_dead_link(read):
         (plain(), "re=x", "names the column 'x'"),
         (plain(), "axes=sources rounds relays", "do not fit"),
     ],
-    ids=range(17),
+    ids=range(20),
 )
 def test_what_cannot_be_read_is_refused_with_its_cause(read, content, layout, message):
     with pytest.raises(InputError, match=message):
