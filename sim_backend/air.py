@@ -19,8 +19,10 @@ from sim_backend.profiles import Profile
 from sim_backend.station import Planted, PlantedKind, SentBurst, Station
 from sim_backend.window import ReceiveWindow
 
-# A radio's newest bursts are kept, since it may run some jobs ahead of those that hear it.
-_BURSTS_KEPT = 32
+# A radio's newest bursts are kept however old they are, for a stream that is read late.
+_BURSTS_KEPT = 16
+# A generous bound on how long echoes and filters make a burst ring.
+_LONGEST_ECHO_S = 0.01
 
 
 class TooLate(Exception):
@@ -59,9 +61,6 @@ class Air(ABC):
     `called_s` is the `time.monotonic()` at which a device was called, or 0 for now. It counts only
     on the wall clock.
     """
-
-    # How long a burst is kept beyond the newest few, for radios that read their samples late.
-    _history_s = 0.0
 
     def __init__(
         self, radios: Mapping[str, tuple[Role, Profile]], seed: int, room: Room | None = None
@@ -124,6 +123,10 @@ class Air(ABC):
     @abstractmethod
     def _start_round(self, start_s: float) -> float:
         """Move time on to a new round, at `start_s` if that can be. Returns when it starts."""
+
+    @abstractmethod
+    def _oldest_needed_s(self, sender: Station) -> float:
+        """The earliest time at which a radio that hears `sender` may still open a window."""
 
     def set_links(
         self, links: Links, number: int = 0, start_s: float | None = None, draw: int = 0
@@ -188,8 +191,8 @@ class Air(ABC):
         times_s = (radio.antenna_time(tick, "tx") for tick in (leaves, leaves + samples.size))
         burst = SentBurst(next(times_s), next(times_s), emitted)
         station.bursts.append(burst)
-        forgotten_s = self.time_s - self._history_s
-        while len(station.bursts) > _BURSTS_KEPT and station.bursts[0].start_s < forgotten_s:
+        needed_s = self._oldest_needed_s(station) - _LONGEST_ECHO_S
+        while len(station.bursts) > _BURSTS_KEPT and station.bursts[0].end_s < needed_s:
             del station.bursts[0]
         return burst
 
@@ -215,8 +218,7 @@ class Air(ABC):
 
     def _arrivals(self, window: ReceiveWindow) -> list[tuple[Station, SentBurst]]:
         """The bursts known so far that reach a window, each with its sender."""
-        # No echo lasts this long, and the test spares a closer look at most bursts.
-        long_ago_s = window.start_s - 0.01
+        long_ago_s = window.start_s - _LONGEST_ECHO_S
         return [
             (sender, burst)
             for sender in window.station.hears

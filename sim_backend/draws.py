@@ -17,7 +17,7 @@ from nodes.radio import Samples
 
 def generator(seed: int, *labels: str | int) -> np.random.Generator:
     """A stream of random numbers for this seed and these labels."""
-    words = [zlib.crc32(x.encode()) if isinstance(x, str) else x % 2**64 for x in labels]
+    words = [zlib.crc32(x.encode()) if isinstance(x, str) else int(x) % 2**64 for x in labels]
     return np.random.Generator(np.random.SFC64([seed, *words]))
 
 

@@ -20,8 +20,9 @@ _KAISER_BETA = 7.5
 # Filters are kept for this many fractions of a sample, each with its derivative.
 _FRACTIONS = 64
 # One filter and its derivative serve while the delay moves by at most this many samples.
-_SLIP = 0.06
+_SLIP = 0.04
 _MOST_COLUMNS = 512
+_DOWN_A_COLUMN = np.arange(COLUMN, dtype=np.float32)[:, None] / COLUMN
 
 
 def windowed_sinc(offsets: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -60,8 +61,8 @@ def _resample_part(samples: Samples, first: float, columns: int, slip: float) ->
     inputs = np.ndarray(shape, np.complex64, near.data, strides=strides).copy()
     both = _filters()[fraction] @ inputs.view(np.float32)
     value, slope = both[:COLUMN], both[COLUMN:]
-    left = first - whole - fraction / _FRACTIONS + slip * (np.arange(2 * columns) // 2 + 0.5)
-    slope *= left.astype(np.float32)
+    left = first - whole - fraction / _FRACTIONS + slip * (np.arange(2 * columns) // 2)
+    slope *= left.astype(np.float32) + slip * _DOWN_A_COLUMN
     value += slope
     out: Samples = value.view(np.complex64)
     return out

@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from nodes.limits import HORIZON_S
 from nodes.radio import Role, Samples
 from sim_backend.air import Air, Delivery, TooLate
 from sim_backend.channels import Room
@@ -118,6 +119,12 @@ class VirtualAir(Air):
     def _start_round(self, start_s: float) -> float:
         self._idle_s = self._next_s = max(self._next_s, start_s)
         return self._idle_s
+
+    def _oldest_needed_s(self, sender: Station) -> float:
+        listeners = (station for station in self.stations.values() if sender in station.hears)
+        slowest_s = min(map(self._time_of, listeners), default=self._next_s)
+        # A listener that is further behind than two jobs can reach is taking no part.
+        return max(slowest_s, self._next_s - 2 * HORIZON_S)
 
     def _time_of(self, station: Station) -> float:
         return max(self._progress[station].time_s, self._idle_s)

@@ -26,6 +26,8 @@ from sim_backend.wire import BUFFERED, MOST_LAG_S
 
 # Phase noise is drawn this far ahead, so that no window has to wait for hours of it to be made up.
 _PHASE_NOISE_AHEAD_S = 1.0
+# How far back a radio that streams all the time can read.
+_BUFFER_S = 1.5
 
 
 @dataclass
@@ -60,8 +62,6 @@ class _Pending:
 
 class WallClockAir(Air):
     """An air that never waits. Jobs and rests mean nothing to it."""
-
-    _history_s = 1.5
 
     def __init__(
         self, radios: Mapping[str, tuple[Role, Profile]], seed: int, room: Room | None = None
@@ -138,7 +138,7 @@ class WallClockAir(Air):
         if unfinished := [pending for pending in self._pending.values() if pending.has_work]:
             min(unfinished, key=lambda pending: pending.due_s).work()
             return 0.0
-        if self.time_s > self._phase_noise_due_s:
+        if self.time_s >= self._phase_noise_due_s:
             self._phase_noise_due_s = self.time_s + _PHASE_NOISE_AHEAD_S / 2
             ahead_s = np.array([self.time_s + _PHASE_NOISE_AHEAD_S])
             for station in self.stations.values():
@@ -155,6 +155,9 @@ class WallClockAir(Air):
         for pending in self._pending.values():
             pending.arrivals.clear()
         return self.time_s
+
+    def _oldest_needed_s(self, sender: Station) -> float:
+        return self.time_s - _BUFFER_S
 
     def _time_of_call(self, called_s: float) -> float:
         return called_s - self._epoch_s if called_s > 0 else self.time_s
