@@ -94,10 +94,3 @@ def _for_powers(channels: Channels, on_air: Real, taken: Real) -> Channels:
     if np.array_equal(on_air, taken):
         return channels
     return replace(channels, F=channels.F * np.sqrt(on_air / taken))
-
-
-if not hasattr(Simulation, "truth"):  # until the air tells its own truth
-    from testbed.runs.records import Truth
-
-    Simulation.channels_at = lambda self, step: self._channels
-    Simulation.truth = lambda s: Truth(channels=s._channels, end_s=s._air.status().time_s)

@@ -24,6 +24,10 @@ def check_same_experiment(
         for key in run.later_keys:
             if value_of(again, key) == value_of(Scenario(), key):
                 again = with_value(again, key, value_of(stored, key))
+        # The first release stored these two as false where they were left out.
+        for key in ("sim.shared_reference", "sim.separate_wander"):
+            if value_of(again, key) is None and value_of(stored, key) is False:
+                again = with_value(again, key, False)
         differs = again != stored
     if differs or (save_iq and not run.save_iq):
         raise InputError(

@@ -6,11 +6,14 @@ as that default from a run that lacks it.
 """
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 import msgspec
 import numpy as np
+from msgspec import inspect
+from numpy.typing import NDArray
 
 from testbed.runs.records import Round
 
@@ -63,7 +66,8 @@ def unpack(columns: Tree, details: bytes | None) -> Round:
             _merge(columns, msgspec.msgpack.decode(zlib.decompress(details)))
         except zlib.error as error:
             raise ValueError(f"the details of round {columns['index']}: {error}") from None
-    return msgspec.convert(columns, Round, strict=False, dec_hook=_decode)
+    record: Round = _round_builder()(columns)
+    return record
 
 
 def _without(value: Any, stored: Mapping[str, Any]) -> Any:
@@ -104,12 +108,52 @@ def _encode(value: object) -> object:
     raise TypeError(f"a {type(value).__name__} cannot be stored in a run")
 
 
-def _decode(kind: type, value: Any) -> object:
-    if kind is complex:
-        return complex(*value)
-    if isinstance(value, np.ndarray):
-        return value
-    return np.frombuffer(value["data"], value["dtype"]).reshape(value["shape"]).copy()
+@cache
+def _round_builder() -> Callable[[Any], Any]:
+    return _builder(inspect.type_info(Round))
+
+
+def _builder(kind: inspect.Type) -> Callable[[Any], Any]:
+    """Make the function that turns plain data into a value of this type.
+
+    `msgspec.convert` would also enforce each field's range. Nothing checks those when a record is
+    made, so one estimate that rounding took out of its range would leave a run unreadable.
+    """
+    match kind:
+        case inspect.StructType(cls=struct):
+            fields = {field.name: _builder(field.type) for field in kind.fields}
+            return _optional(
+                lambda tree: struct(**{n: fields[n](v) for n, v in tree.items() if n in fields})
+            )
+        case inspect.VarTupleType():
+            item = _builder(kind.item_type)
+            return _optional(lambda items: tuple(map(item, items)))
+        case inspect.TupleType():
+            parts = [_builder(part) for part in kind.item_types]
+            return _optional(lambda items: tuple(f(v) for f, v in zip(parts, items, strict=True)))
+        case inspect.DictType():
+            item = _builder(kind.value_type)
+            return _optional(lambda items: {key: item(value) for key, value in items.items()})
+        case inspect.UnionType():
+            # Each union is of plain values, or of one type and None.
+            return _builder(next(k for k in kind.types if not isinstance(k, inspect.NoneType)))
+        case inspect.CustomType():
+            return _optional(_complex if kind.cls is complex else _array)
+    return lambda value: value
+
+
+def _optional(build: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda value: None if value is None else build(value)
+
+
+def _complex(stored: Any) -> complex:
+    return complex(*stored) if isinstance(stored, list) else complex(stored)
+
+
+def _array(stored: Any) -> NDArray[Any]:
+    if isinstance(stored, np.ndarray):  # from a column
+        return stored
+    return np.frombuffer(stored["data"], stored["dtype"]).reshape(stored["shape"]).copy()
 
 
 def _escaped(tree: Any) -> Any:

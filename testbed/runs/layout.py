@@ -214,7 +214,7 @@ def _round(
         "powers": powers,
         "budget": _number(row["budget"]),
         "limits": None if row["limits"] is None else _array(row["limits"], _REAL),
-        "available": tuple(json.loads(row["available"])),
+        "available": list(map(int, json.loads(row["available"]))),
         "soundings": list(estimates.values()),
         "recheck": recheck,
         "measurements": [_measurement(found, len(estimates)) for found in measurements],
@@ -254,7 +254,7 @@ def _measurement(row: sqlite3.Row, soundings: int) -> Tree:
         failure = {"kind": row["failure"], "node": row["failure_node"], "reason": row["reason"]}
     return {
         "algorithm": row["algorithm"],
-        "selected": tuple(json.loads(row["selected"])),
+        "selected": list(map(int, json.loads(row["selected"]))),
         "gains": _array(row["gains"], _COMPLEX),
         "power": _number(row["power"]),
         "exchanges": row["exchanges"],

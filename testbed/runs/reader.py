@@ -24,6 +24,7 @@ _LOST_CONTROLLER = "The controller stopped without closing the run."
 # Keys that the first release lacked, where it did not behave as their defaults do.
 _BEFORE_THE_KEY: dict[str, dict[str, object]] = {
     "loop": {"predict": False, "algorithm_timeout_s": 86_400},
+    "sim": {"wander_follows_carrier": False},
 }
 # What SQLite reports when it cannot make the side files of a write-ahead log.
 _CANNOT_WRITE = {

@@ -12,6 +12,7 @@ from testbed.scenario.schema import Scenario
 from testbed.scenario.sweep import Point, scenario_at, sweep_axes
 from testbed.scenario.timing import check_timing
 from testbed.scenario.toml_text import BadKey
+from testbed.scenario.validation import choose
 from testbed.scenario.waveform import check_waveform_file
 
 
@@ -26,6 +27,7 @@ def check_points(scenario: Scenario) -> None:
             _check_relay_limits(here)
             _check_positions(here)
             _check_pipeline_delays(here)
+            _check_faults(here)
             check_built_ins(here)
             check_timing(here)
             check_waveform_file(here)
@@ -70,6 +72,14 @@ def _check_selection(scenario: Scenario, fewest: int | None) -> None:
                 f"is {needed}, but only {fewest} take part at one point of the sweep. "
                 "Lower it, or drop that point.",
             )
+
+
+def _check_faults(scenario: Scenario) -> None:
+    """Refuse a fault in a source that a sweep of `network.sources` leaves out."""
+    for index, fault in enumerate(scenario.sim.faults):
+        choose(
+            fault.node, (node.name for node in scenario.roster), ("sim", "faults", index, "node")
+        )
 
 
 def _check_relay_limits(scenario: Scenario) -> None:

@@ -12,7 +12,7 @@ from testbed.sizes import MAX_RELAYS, MAX_ROUNDS, MAX_SOURCES
 
 LOOPBACK_CARRIER_HZ = 915e6
 # The keys that name a file of data. A run keeps its own copy of each.
-FILE_KEYS = ("sim.channels", "loop.waveform")
+FILE_KEYS = ("sim.channels", "sim.impulse_responses", "loop.waveform")
 
 Relays = Annotated[int, Meta(ge=1, le=MAX_RELAYS)]
 LevelDbfs = Annotated[float, Meta(ge=-70, le=0)]

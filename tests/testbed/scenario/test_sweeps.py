@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from nodes.errors import InputError
+from testbed.files.sigmf import write_recording
 from testbed.scenario.load import load_scenario, scenario_from_dict
 from testbed.scenario.plan import plan_rounds
 from testbed.scenario.sweep import scenario_at, sweep_points
@@ -64,6 +65,26 @@ def test_files_lists_and_tables_are_resolved_and_get_short_labels(load, tmp_path
     assert scenario_from_dict(msgspec.to_builtins(scenario), "/elsewhere") == scenario
 
 
+def test_one_simulated_radio_is_swept_alone(load):
+    scenario = load("sim.nodes.relay1.wander_deg = 3\nsweep.sim.nodes.Relay2.wander_deg = [1, 2]")
+    nodes = scenario_at(scenario, sweep_points(scenario)[1]).sim.nodes
+    assert {name: node.wander_deg for name, node in nodes.items()} == {"relay1": 3, "relay2": 2}
+
+
+def test_a_waveform_must_suit_the_radios_and_every_points_burst(load, tmp_path):
+    tones = np.exp(2j * np.pi * np.arange(2000) * 0.05)
+    write_recording(tmp_path / "w", tones, 1e6, 915e6, "")
+    text = 'loop.waveform = "w.sigmf-meta"\n'
+    assert load(text).loop.waveform == str(tmp_path.resolve() / "w.sigmf-meta")
+    for more, message in [
+        ("radio.sample_rate_hz = 2e6", "line 1: .*1000000 S/s, but .* is 2000000"),
+        ("sweep.loop.data_symbols = [1024, 512]", "= 512: loop.waveform .*data_symbols to 1000"),
+        ('sweep.loop.waveform = ["w.sigmf-meta", "gone.wav"]', "gone.wav"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            load(text + more)
+
+
 def test_only_the_points_need_to_be_valid_and_not_the_default_that_they_replace(load):
     scenario = load("loop.data_symbols = 30000\nsweep.loop.forward_delay_s = [0.2, 0.3]")
     assert len(sweep_points(scenario)) == 2
@@ -102,6 +123,11 @@ REFUSED = [
     ('sweep.sim.channels = ["a.npz", "gone.npz"]', r"channels\[1\] .*no such file"),
     ('sweep.sim.channels = ["a.npz", "small.npz"]', "small.npz has 2"),
     ('sim.channels = "a.npz"\nsweep.network.sources = [1, 2]', "a.npz sets"),
+    (
+        'sweep.network.sources = [3, 1]\nsim.faults = [{ kind = "mute", node = "source2" }]',
+        "point network.sources = 1: .*'source2'",
+    ),
+    ("sweep.sim.nodes.relay9.wander_deg = [1, 2]", "'relay9'"),
     ("sweep.rounds = [1, 2]", "cannot be swept, because every point has the same rounds"),
     ('sweep.algorithms = [["max-sinr"]]', "List them all"),
     ("sweep.control.silence_s = [2]", "changes nothing that is measured"),
