@@ -65,9 +65,10 @@ class ChannelState:
     def fresh(self, algorithm: str) -> Estimate:
         """Return the channels for the next data burst, sounding first if need be.
 
-        A fault that may pass is tried again, `loop.max_repeats` times. Raises BurstFailed.
+        A calibration or sounding whose fault may pass is tried again, `loop.max_repeats` times.
+        Raises BurstFailed.
         """
-        loop, faults = self._bench.loop, 0
+        loop, faults, earlier = self._bench.loop, 0, len(self.repeats)
         while self._expires is None or self.schedule.data_time is None:
             calibrating = self._expires is None or self._bench.last_time > self._expires
             try:
@@ -76,11 +77,14 @@ class ChannelState:
                 else:
                     least = _LEAST_SOUNDINGS if loop.predict else 1
                     self._sound(for_data=len(self.tracker) + 1 >= least)
+                faults = 0
             except BurstFailed as error:
                 faults += 1
+                # Soundings that keep contradicting each other must not go on for ever either.
+                spent = len(self.repeats) - earlier >= (_LEAST_SOUNDINGS + 1) * loop.max_repeats
                 if self._leaves_out(error.failure):
                     faults = 0
-                elif error.failure.kind in FINAL or faults > loop.max_repeats:
+                elif error.failure.kind in FINAL or faults > loop.max_repeats or spent:
                     raise
                 else:
                     self.repeat(

@@ -11,6 +11,8 @@ _SPARE_S = 0.001
 # After a late burst the margin grows by this factor, and then shrinks by the next with each job.
 _GROWTH = 1.3
 _DECAY = 0.85
+# After so many late frames among the last few, so many soundings have short frames.
+_LATE_FRAMES, _FRAMES, _SHORT_SOUNDINGS = 4, 8, 60
 
 
 class Margin:
@@ -59,3 +61,22 @@ class Margins:
         # From the end of the forwarded pilots to the moment when the data must leave the relays.
         # It adds to the age of every gain, so it is the tightest.
         self.gains = Margin(loop.lead_s, 0.5, ignored=3)
+        self._late_frames: deque[bool] = deque(maxlen=_FRAMES)
+        self._short_frames_left = 0
+
+    @property
+    def short_frames(self) -> bool:
+        """Whether each source's pilots get a frame of their own.
+
+        The forward delay is part of the experiment, and never changes. So relays that cannot turn
+        a whole frame round within it are given shorter ones.
+        """
+        return self._short_frames_left > 0
+
+    def forwarded_pilots(self, late: bool) -> None:
+        """Note whether any relay was late to send a sounding's pilots on."""
+        self._late_frames.append(late)
+        self._short_frames_left = max(0, self._short_frames_left - 1)
+        if sum(self._late_frames) >= _LATE_FRAMES:
+            self._late_frames.clear()
+            self._short_frames_left = _SHORT_SOUNDINGS

@@ -190,17 +190,24 @@ class Schedule:
         for answer in answers:
             self._bench.note_slack(answer.node, answer.reply)
         self._learn_start(cycle, [answer for answer in answers if answer.transmission == 0])
+        last = len(cycle.frames)
+        self._margins.forwarded_pilots(
+            any(self._forwarded_late(answer) for answer in answers if answer.transmission < last)
+        )
         if cycle.data:
-            last = len(cycle.frames)
             self._learn_gains(cycle, [a for a in answers if a.transmission == last], took_s)
+
+    def _forwarded_late(self, answer: Answer) -> bool:
+        """Whether a relay heard its window on time, and was then late to send it on."""
+        relay = answer.node in self._calibration.relays
+        return relay and _is_late(answer.reply) and answer.reply.send_slack_s is not None
 
     def _learn_start(self, cycle: _Cycle, answers: Sequence[Answer]) -> None:
         """Set the margin before a cycle by how early each node was for its first job."""
         slacks_s = []
-        for node, _, reply in answers:
-            relay = node in self._calibration.relays
-            # A relay that was late to forward its pilots had been on time to hear them.
-            if _is_late(reply) and not (relay and reply.send_slack_s is not None):
+        for answer in answers:
+            reply = answer.reply
+            if _is_late(reply) and not self._forwarded_late(answer):
                 cycle.start_margin.missed(cycle.start_allowed_s)
                 return
             slack_s = reply.send_slack_s if reply.listen_slack_s is None else reply.listen_slack_s
