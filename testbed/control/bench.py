@@ -179,11 +179,14 @@ class Bench:
 
 
 def raise_fault(results: Mapping[str, m.Result]) -> None:
-    """Raise BurstFailed for the first radio that reported a fault."""
-    for name, fault in results.items():
-        if isinstance(fault, m.Fault):
-            reason = f"{name}: {fault.detail.rstrip('.')}.{_FIXES.get(fault.kind, '')}"
-            raise BurstFailed(_KINDS.get(fault.kind, "samples-lost"), name, reason)
+    """Raise BurstFailed for the first fault. If others share it, it is not put down to one node."""
+    faults = {name: result for name, result in results.items() if isinstance(result, m.Fault)}
+    for name, fault in faults.items():
+        others = [other for other in faults if other != name and faults[other].kind == fault.kind]
+        also = f" The same went for {', '.join(others)}." if others else ""
+        reason = f"{name}: {fault.detail.rstrip('.')}.{also}{_FIXES.get(fault.kind, '')}"
+        node = None if others and fault.kind == "late" else name
+        raise BurstFailed(_KINDS.get(fault.kind, "samples-lost"), node, reason)
 
 
 def result_of(results: Mapping[str, m.Result], name: str, kind: type[_Result]) -> _Result:

@@ -146,7 +146,9 @@ class ChannelState:
         if self.has_started or failure.node not in bench.relays or len(bench.relays) < 2:
             return False
         own = sum(repeat.failure.node == failure.node for repeat in self.repeats)
-        hopeless = failure.kind == "refused" or (own >= _STRIKES and own == len(self.repeats))
+        # A late relay gets longer, since the margins and the frames are still adapting.
+        enough = min(_STRIKES * (2 if failure.kind == "late" else 1), bench.loop.max_repeats)
+        hopeless = failure.kind == "refused" or enough <= own == len(self.repeats)
         if not (hopeless or (node == failure.node and count > _STRIKES)):
             return False
         bench.relays.remove(failure.node)

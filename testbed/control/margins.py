@@ -11,8 +11,9 @@ _SPARE_S = 0.001
 # After a late burst the margin grows by this factor, and then shrinks by the next with each job.
 _GROWTH = 1.3
 _DECAY = 0.85
-# After so many late frames among the last few, so many soundings have short frames.
-_LATE_FRAMES, _FRAMES, _SHORT_SOUNDINGS = 4, 8, 60
+# Short frames last for so many soundings. They take longer in all, so they start only after several
+# late frames, with none on time among the last few.
+_SHORT_SOUNDINGS, _LATE_FRAMES, _FRAMES = 200, 5, 16
 
 
 class Margin:
@@ -75,8 +76,10 @@ class Margins:
 
     def forwarded_pilots(self, late: bool) -> None:
         """Note whether any relay was late to send a sounding's pilots on."""
+        if self.short_frames:
+            self._short_frames_left -= 1
+            return
         self._late_frames.append(late)
-        self._short_frames_left = max(0, self._short_frames_left - 1)
-        if sum(self._late_frames) >= _LATE_FRAMES:
+        if len(self._late_frames) >= _LATE_FRAMES and all(self._late_frames):
             self._late_frames.clear()
             self._short_frames_left = _SHORT_SOUNDINGS

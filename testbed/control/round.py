@@ -89,11 +89,12 @@ class RoundInProgress:
         try:
             unsounded = None
             for position, name in enumerate(order):
-                # When no sounding at all could be had, the later algorithms do not try again.
+                # After a lasting fault before the first sounding, later algorithms do not try.
                 steps, last, repeats = (
                     ([], unsounded, 0) if unsounded else self._run(name, name == order[-1])
                 )
-                unsounded = None if channels.has_started else last
+                passing = last.failure is None or last.failure.kind == "late"
+                unsounded = None if channels.has_started or passing else last
                 rows[name] = self._measurement(name, position, steps, last, repeats)
             if channels.has_started:
                 channels.schedule.drain()
