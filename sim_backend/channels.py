@@ -19,6 +19,7 @@ Gains = NDArray[np.complex128]
 _FADING_PATHS = 32
 # Fading is worked out each time its fastest path has turned by this many radians.
 _FADING_STEP = 0.05
+_FADING_AHEAD = 32
 _ECHOES = 64
 # Echoes arrive for this many delay spreads, by when their power is 35 dB down.
 _ECHO_SPAN = 8
@@ -86,6 +87,8 @@ class LinkChannel:
         self._link, self._room, self._name = link, room, (seed, draw, *ends)
         self._first = complex(link.real, link.imag)
         self._filters: dict[float, Samples] = {}
+        self._knots_s: Seconds = np.zeros(1)
+        self._at_knots: Gains = np.array([self._first])
         self.scale = link.scale
         self.shift_hz = 0.0
         if room.doppler_hz:
@@ -104,12 +107,15 @@ class LinkChannel:
             return _play(series.values[:, column], row + times_s / series.interval_s)
         if not self._room.fading_hz:
             return self._first
-        turned = 2 * np.pi * self._room.fading_hz * (times_s[-1] - times_s[0])
-        knots = int(turned / _FADING_STEP) + 2
-        if knots >= times_s.size:
+        step_s = _FADING_STEP / (2 * np.pi * self._room.fading_hz)
+        if times_s.size == 1 or times_s[-1] - times_s[0] > step_s * times_s.size:
             return self._fade(times_s)
-        knots_s = times_s[0] + np.arange(knots) * ((times_s[-1] - times_s[0]) / (knots - 1))
-        return np.interp(times_s, knots_s, self._fade(knots_s))
+        if not self._knots_s[0] <= times_s[0] <= times_s[-1] <= self._knots_s[-1]:
+            # The knots lie on one fixed grid, so no gain depends on what was asked for before.
+            first, last = math.floor(times_s[0] / step_s), math.ceil(times_s[-1] / step_s)
+            self._knots_s = step_s * np.arange(first, last + _FADING_AHEAD)
+            self._at_knots = self._fade(self._knots_s)
+        return np.interp(times_s, self._knots_s, self._at_knots)
 
     def echo_filter(self, sample_rate_hz: float) -> Samples | None:
         """The link's echoes as a filter whose tap REACH has no delay, or None if it is flat."""
@@ -126,7 +132,7 @@ class LinkChannel:
 
     def _fade(self, times_s: Seconds) -> Gains:
         omegas, amplitudes = self._paths
-        gains: Gains = np.exp(1j * times_s[:, None] * omegas) @ amplitudes
+        gains: Gains = (np.exp(1j * times_s[:, None] * omegas) * amplitudes).sum(axis=1)
         return gains
 
     @cached_property

@@ -23,8 +23,15 @@ def generator(seed: int, *labels: str | int) -> np.random.Generator:
 
 def uniform(seed: int, *labels: str | int) -> float:
     """One number in [0, 1). It takes a twentieth of the time that making a generator does."""
-    name = "/".join(map(str, (seed, *labels))).encode()
-    return (int.from_bytes(hashlib.blake2b(name, digest_size=8).digest()) >> 11) / 2**53
+    return (int.from_bytes(_digest(8, seed, *labels)) >> 11) / 2**53
+
+
+def restart(random: np.random.Generator, seed: int, *labels: str | int) -> np.random.Generator:
+    """Turn a generator of this module into a new stream, which is quicker than making one."""
+    words = np.frombuffer(_digest(32, seed, *labels), "<u8")
+    state = {"bit_generator": "SFC64", "state": {"state": words}, "has_uint32": 0, "uinteger": 0}
+    random.bit_generator.state = state
+    return random
 
 
 def white_noise(random: np.random.Generator, count: int) -> Samples:
@@ -35,6 +42,10 @@ def white_noise(random: np.random.Generator, count: int) -> Samples:
     """
     codes = random.bit_generator.random_raw((count + 1) // 2).view(np.uint16)[: 2 * count]
     return _normal_quantiles().take(codes, mode="wrap").view(np.complex64)
+
+
+def _digest(size: int, *parts: str | int) -> bytes:
+    return hashlib.blake2b("/".join(map(str, parts)).encode(), digest_size=size).digest()
 
 
 @cache

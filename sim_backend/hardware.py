@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nodes.radio import Samples
-from sim_backend.draws import generator, uniform, white_noise
+from sim_backend.draws import generator, restart, uniform, white_noise
 from sim_backend.oscillator import Direction, Oscillator, Seconds
 from sim_backend.profiles import PROFILES as PROFILES
 from sim_backend.profiles import Profile
@@ -40,6 +40,7 @@ class Hardware:
             0j if db is None else complex(10 ** (db / 20) * np.exp(2j * np.pi * angle))
             for db, angle in zip(levels_db, angles, strict=True)
         )
+        self._noise = generator(seed)
         self.carrier_hz = 0.0
         self.sample_rate_hz = 1e6
         self.rx_gain_db = 0.0
@@ -111,7 +112,9 @@ class Hardware:
 
     def thermal_noise(self, start: int, count: int) -> Samples:
         """The noise of the window from tick `start`. It has unit power within the symbol rate."""
-        return white_noise(generator(self.seed, "noise", self.name, self.round, start), count)
+        return white_noise(
+            restart(self._noise, self.seed, "noise", self.name, self.round, start), count
+        )
 
     def sample(self, field: Samples, extra_gain_db: float = 0.0) -> Samples:
         """Take what reaches the antenna, with its noise, to the host's samples."""
@@ -125,7 +128,8 @@ class Hardware:
             steps = 2.0 ** (self.profile.converter_bits - 1)
             rails = samples.view(np.float32)
             rails *= steps
-            np.rint(rails, out=rails).clip(-steps, steps - 1, out=rails)
+            np.rint(rails, out=rails)
+            rails.clip(np.float32(-steps), np.float32(steps - 1), out=rails)
             rails *= 1 / steps
         return samples
 

@@ -17,6 +17,8 @@ READ_SAMPLES = 2040
 def departure(radio: Hardware, start: int) -> int | None:
     """The tick at which a burst that was queued for `start` leaves, or None if it never does."""
     profile = radio.profile
+    if not (profile.dropped_burst_rate or profile.late_burst_rate):
+        return start
     if radio.chance("dropped", start) < profile.dropped_burst_rate:
         return None
     late = radio.chance("late", start) < profile.late_burst_rate

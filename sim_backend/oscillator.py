@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from nodes.limits import HORIZON_S
 from sim_backend.draws import generator
 from sim_backend.profiles import Profile
 
@@ -22,7 +23,8 @@ _DRIFT_PERIODS_S = (40.0, 80.0)
 _WANDER_SPAN_S = 0.020
 _WANDER_STEP_S = 250e-6
 _WANDER_BLOCK = 4096
-_WANDER_KEPT = 32 * _WANDER_BLOCK
+# No radio is further behind another than two jobs can reach.
+_WANDER_KEPT_S = 2 * HORIZON_S
 
 
 class _Wander:
@@ -31,22 +33,20 @@ class _Wander:
     def __init__(self, random: np.random.Generator, degrees: float, start_s: float) -> None:
         self._random = random
         self._step = math.radians(degrees) * math.sqrt(_WANDER_STEP_S / _WANDER_SPAN_S)
-        self._start_s = start_s
-        self._dropped = 0
-        self._values: NDArray[np.float64] = np.zeros(1)
+        self._start_s, self._steps = start_s, 0
+        self._times_s, self._values = np.array([start_s]), np.zeros(1)
 
     def at(self, times_s: Seconds) -> NDArray[np.float64]:
-        """The phase at these rising times. Only about the last half minute is remembered."""
-        if not self._step:
-            return np.zeros(times_s.size)
-        steps = (times_s - self._start_s) / _WANDER_STEP_S
-        while self._dropped + self._values.size <= steps[-1] + 2:
+        """The phase at these rising times. Only the last 12 s are remembered."""
+        while self._step and self._times_s[-1] < times_s[-1]:
             more = self._values[-1] + self._step * self._random.normal(size=_WANDER_BLOCK).cumsum()
-            self._dropped += max(0, self._values.size - _WANDER_KEPT)
-            self._values = np.concatenate([self._values[-_WANDER_KEPT:], more])
-        first = max(0, int(steps[0]) - self._dropped)
-        near = self._values[first : max(first, int(steps[-1]) - self._dropped) + 2]
-        return np.interp(steps - (self._dropped + first), np.arange(near.size), near)
+            steps = self._steps + 1 + np.arange(_WANDER_BLOCK)
+            self._steps += _WANDER_BLOCK
+            old = np.searchsorted(self._times_s[:-1], times_s[0] - _WANDER_KEPT_S)
+            self._values = np.concatenate([self._values[old:], more])
+            later_s = self._start_s + steps * _WANDER_STEP_S
+            self._times_s = np.concatenate([self._times_s[old:], later_s])
+        return np.interp(times_s, self._times_s, self._values)
 
 
 class Oscillator:

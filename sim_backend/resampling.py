@@ -21,7 +21,10 @@ _KAISER_BETA = 7.5
 _FRACTIONS = 64
 # One filter and its derivative serve while the delay moves by at most this many samples.
 _SLIP = 0.04
+_NEGLIGIBLE_SLIP = 2e-4
 _MOST_COLUMNS = 512
+# The column of each rail, and how far down its column each sample is.
+_ACROSS = np.arange(_MOST_COLUMNS, dtype=np.float32).repeat(2)
 _DOWN_A_COLUMN = np.arange(COLUMN, dtype=np.float32)[:, None] / COLUMN
 
 
@@ -61,8 +64,9 @@ def _resample_part(samples: Samples, first: float, columns: int, slip: float) ->
     inputs = np.ndarray(shape, np.complex64, near.data, strides=strides).copy()
     both = _filters()[fraction] @ inputs.view(np.float32)
     value, slope = both[:COLUMN], both[COLUMN:]
-    left = first - whole - fraction / _FRACTIONS + slip * (np.arange(2 * columns) // 2)
-    slope *= left.astype(np.float32) + slip * _DOWN_A_COLUMN
+    # How far each sample lies from where the filter puts it.
+    left = _ACROSS[: 2 * columns] * slip + (first - whole - fraction / _FRACTIONS)
+    slope *= left + slip * _DOWN_A_COLUMN if abs(slip) > _NEGLIGIBLE_SLIP else left
     value += slope
     out: Samples = value.view(np.complex64)
     return out

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from nodes.dsp.resample import phasor
 from nodes.radio import Samples
 from sim_backend.channels import LinkChannel
 from sim_backend.host_faults import surviving_samples, timestamp
@@ -51,8 +50,9 @@ class ReceiveWindow:
             if step_db := self.faults.get("noise-step"):
                 noise *= 10 ** (step_db / 20)
             self._field = noise.reshape(COLUMN, self._columns)
-            middles = COLUMN * np.arange(self._columns) + (COLUMN - 1) / 2
+            middles = np.arange((COLUMN - 1) / 2, self._columns * COLUMN, COLUMN)
             self._times_s = self.start_s + middles / self._ticks_per_s
+            self._in_round_s = self._times_s - self._round_start_s
             self._own_phase = radio.phase(self._times_s, "rx")
             for sender, channel in self.station.hears.items():
                 idle = sender.hardware.idle_carrier, sender.hardware.profile.idle_carrier_offset_hz
@@ -115,16 +115,14 @@ class ReceiveWindow:
         steady_hz = offset_hz + there.carrier_hz * there.error - here.carrier_hz * here.error
         if abs(steady_hz) > here.sample_rate_hz / 2:
             return
-        times_s = self._times_s[columns]
-        in_round_s = times_s - self._round_start_s
-        phase = there.phase(times_s, "tx") - self._own_phase[columns]
-        # Whole turns go before single precision takes over.
-        cycles = steady_hz * in_round_s + phase / (2 * np.pi)
-        turns = phasor(2 * np.pi * (cycles - np.rint(cycles)))
-        turns *= channel.scale * channel.envelope(in_round_s)
-        signal *= turns
+        in_round_s = self._in_round_s[columns]
+        phase = there.phase(self._times_s[columns], "tx") - self._own_phase[columns]
+        phase += 2 * math.pi * steady_hz * in_round_s
+        turns = np.exp(1j * phase) * channel.envelope(in_round_s)
+        signal *= turns.astype(np.complex64)
         # Within a column only the frequency offset counts, as it is now with its drift.
         offset_hz += there.carrier_hz * there.oscillator.error_at(self.start_s)
         offset_hz -= here.carrier_hz * self._error
-        signal *= phasor(2 * np.pi * offset_hz / self._ticks_per_s * _FROM_MIDDLE)
+        down = np.exp(2j * math.pi * offset_hz / self._ticks_per_s * _FROM_MIDDLE) * channel.scale
+        signal *= down.astype(np.complex64)
         field[:, columns] += signal
