@@ -19,7 +19,9 @@ def median_gaps_db(title, result):
     return gaps_db
 
 
-@pytest.mark.parametrize(("radios", "most_db"), [("ideal", 0.25), ("tcxo", 0.4), ("crystal", 1.0)])
+@pytest.mark.parametrize(
+    ("radios", "most_db"), [("ideal", 0.25), ("tcxo", 0.25), ("crystal", 0.4), ("hobby", 1.0)]
+)
 def test_measured_follows_ideal_on_the_papers_channel(run, radios, most_db):
     assert median_gaps_db(radios, run(100, sim={"radios": radios})).max() <= most_db
 
@@ -32,19 +34,9 @@ def test_measured_follows_ideal_on_measured_channels(run, shared, radios):
     assert median_gaps_db(f"Wi-Fi, {radios}", result).max() <= 0.35
 
 
-@pytest.mark.parametrize(
-    ("fault", "cure"),
-    [
-        ({"separate_wander": True}, "sound_each_algorithm"),
-        ({"tx_leakage_dbfs": -25}, "cancel_leakage"),
-    ],
-)
-def test_each_cure_wins_back_most_of_its_faults_loss(run, fault, cure):
-    sim = {"radios": "crystal", **fault}
-    sick = median_gaps_db(f"{fault}", run(50, sim=sim))
-    cured = median_gaps_db(cure, run(50, sim=sim, loop={cure: True}))
-    assert cured[-1] < sick[-1] / 2
-    assert cured.max() <= 1.5
+@pytest.mark.parametrize("fault", [{"separate_wander": True}, {"tx_leakage_dbfs": -25}], ids=str)
+def test_faults_that_stale_gains_or_a_plain_fit_would_suffer_cost_little(run, fault):
+    assert median_gaps_db(f"{fault}", run(50, sim={"radios": "crystal", **fault})).max() <= 1.5
 
 
 def test_intervals_cover_the_true_sinr_of_the_applied_gains(run, model_db):

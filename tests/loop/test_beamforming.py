@@ -31,12 +31,15 @@ def test_a_relay_turned_after_sounding_costs_what_the_model_says(run, fixed, mod
     clean = run(2, algorithms=TWO, sim=sim)
     fault = {"kind": "phase-step", "node": "relay2", "size": -100, "rounds": [0]}
     turned = run(2, algorithms=TWO, sim={**sim, "faults": [fault]})
-    assert np.array_equal(turned.predicted_sinr_db[0], clean.predicted_sinr_db[0])
+    # The step comes between the first algorithm's sounding and its data. The second sounds anew.
+    assert turned.position[0].tolist() == [0, 1]
+    assert turned.predicted_sinr_db[0, 0] == clean.predicted_sinr_db[0, 0]
     (F,), (g,) = relaybeam.read_channels(fixed)
     turn = np.exp(1j * np.radians([0, -100, 0]))
     due_db = [model_db(F, g, turned.powers[0], gains * turn) for gains in turned.gains[0]]
     assert turned.measured_sinr_db[0] == pytest.approx(due_db, abs=0.4)
-    assert (clean.measured_sinr_db[0] - turned.measured_sinr_db[0] > 3).all()
+    assert clean.measured_sinr_db[0, 0] - turned.measured_sinr_db[0, 0] > 3
+    assert abs(gaps_db(turned)[0, 1]) < 0.5
     assert np.abs(gaps_db(turned)[1]).max() < 0.5
 
 

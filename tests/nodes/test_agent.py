@@ -212,6 +212,47 @@ def test_a_job_that_is_under_way_when_the_session_ends_sends_nothing(boss, endin
         assert (job.session, job.serial) not in boss.replies
 
 
+def test_a_relay_forwards_a_held_burst_only_with_the_gain_that_names_it(boss):
+    with agent_with(boss, SimRadio):
+        boss.open()
+        forward = msgspec.structs.replace(boss.forward(), awaits_gain=True)
+        boss.send(series := boss.command(m.Series((forward,))))
+        boss.send(boss.command(m.SetGain((1, 0), forward.start + 1)))
+        boss.send(boss.command(m.SetGain((1, 0), forward.start), number=1))
+        assert boss.ask(m.SetGain((1, 0))) == m.Done()
+        assert boss.lab.radio("relay1").bursts == 0
+        boss.send(boss.command(m.SetGain((1, 0), forward.start)))
+        assert boss.answer(series) == m.Done() and boss.bursts() == 1
+
+
+def test_on_the_wall_clock_a_relay_without_its_gain_stays_silent_and_says_so(tmp_path):
+    with closing(Lab(tmp_path, sim__clock="wall")) as lab:
+        boss = Puppeteer(lab)
+        with closing(boss.listener), agent_with(boss, SimRadio):
+            boss.open()
+            start = boss.burst(ahead=2_000_000).start
+            forward = m.Forward(start, 1024, 500_000, 0.4, (0, 0), (0, 0), awaits_gain=True)
+            fault = boss.ask(m.Series((forward,)))
+            assert fault.kind == "late" and "stayed silent" in fault.detail
+            boss.send(boss.command(m.SetGain((1, 0), start)))
+            assert boss.bursts() == 0
+
+
+@pytest.mark.parametrize("ending", ["lease", "release"])
+def test_a_held_burst_and_the_jobs_queued_behind_it_end_with_the_session(boss, ending):
+    with agent_with(boss, SimRadio, lease_s=2 if ending == "lease" else 60):
+        boss.open()
+        forward, later = boss.forward(), boss.burst(ahead=1_000_000)
+        boss.send(boss.command(m.Series((msgspec.structs.replace(forward, awaits_gain=True),))))
+        boss.send(boss.command(m.Series((later,))))
+        if ending == "release":
+            boss.send(boss.command(m.Release()))
+        boss.until(lambda: not boss.lab.radio("relay1").attached, "its close", leasing=False)
+        boss.send(boss.command(m.SetGain((1, 0), forward.start)))
+        boss.open("two")
+        assert boss.bursts() == 0
+
+
 def test_a_command_expires_while_it_waits_for_the_radio_and_beats_go_on(boss):
     radio, held, go = held_up_radio()
     with agent_with(boss, radio):

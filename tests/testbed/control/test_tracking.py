@@ -1,0 +1,97 @@
+"""The tracker on synthetic soundings, against the paths that made them."""
+
+import numpy as np
+import pytest
+
+from testbed.control.tracking import Tracker
+from testbed.runs.records import Sounding
+
+TIMES_S = np.array([0, 0.04, 0.08, 0.142, 0.204, 0.266])
+AGE_S = 0.028
+SHAPE, POWERS = (5, 3), np.ones(3)
+
+
+def gaussian(random, *shape):
+    return random.normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)
+
+
+def sounding(random, paths, time_s, variance):
+    """Each source has a phase of its own in each sounding."""
+    seen = (paths + np.sqrt(variance) * gaussian(random, *SHAPE)) * np.exp(7j * random.random(3))
+    ones = np.ones(SHAPE)
+    return Sounding(time_s=time_s * ones, paths=seen, variance=variance * ones, heard=10 * ones)
+
+
+def tracked(random, paths_at, variance):
+    tracker = Tracker(np.full(SHAPE, 10.0), 512)
+    for time_s in TIMES_S:
+        tracker.add(sounding(random, paths_at(time_s), time_s, variance))
+    return tracker
+
+
+def squared_error(estimate, truth):
+    """The mean over the paths, once each source's arbitrary phase is taken out."""
+    paths = estimate.g[:, None] * estimate.F
+    paths = paths * np.exp(-1j * np.angle(np.sum(paths * truth.conj(), axis=0)))
+    return np.mean(np.abs(paths - truth) ** 2)
+
+
+def room(random, kind, hz):
+    """Paths as a function of time: with one shift each, or as products of two fading links."""
+    if kind == "shift":
+        size, shifts = gaussian(random, *SHAPE), 2 * hz * random.uniform(-1, 1, SHAPE)
+        return lambda t: size * np.exp(2j * np.pi * shifts * t)
+    rays, shifts = gaussian(random, 5, 4, 16) / 4, hz * np.cos(7 * random.random((5, 4, 16)))
+
+    def paths_at(t):
+        links = np.sum(rays * np.exp(2j * np.pi * shifts * t), axis=2)
+        return links[:, :3] * links[:, 3:]
+
+    return paths_at
+
+
+def errors(kind, hz, variance):
+    """Mean squared errors over 40 rooms: predicted, claimed, and of the last sounding alone."""
+    found = []
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        paths_at = room(random, kind, hz)
+        tracker, then_s = tracked(random, paths_at, variance), TIMES_S[-1] + AGE_S
+        estimate, truth = tracker.predicted(then_s, POWERS), paths_at(then_s)
+        last = squared_error(tracker.latest(POWERS), truth)
+        found.append((squared_error(estimate, truth), estimate.path_variance.mean(), last))
+    return np.mean(found, axis=0)
+
+
+def test_a_still_room_is_averaged():
+    predicted, claimed, _ = errors("shift", 0, 0.01)
+    # The mean of n soundings. Fitting the common phase takes one of a source's ten real numbers.
+    due = 0.01 / len(TIMES_S)
+    assert predicted == pytest.approx(0.9 * due, rel=0.2)
+    assert claimed == pytest.approx(due, rel=0.3)
+
+
+@pytest.mark.parametrize(("kind", "hz"), [("shift", 1), ("shift", 3), ("fading", 1)])
+def test_moving_paths_are_predicted_with_an_honest_variance(kind, hz):
+    predicted, claimed, last = errors(kind, hz, 1e-3)
+    assert predicted < last / 4
+    assert 1 / 3 < claimed / predicted < 3
+
+
+@pytest.mark.parametrize(("kind", "hz"), [("shift", 0), ("fading", 1), ("fading", 3)])
+def test_the_doppler_shift_is_read_from_the_soundings(kind, hz):
+    randoms = map(np.random.default_rng, range(20))
+    found = [tracked(each, room(each, kind, hz), 1e-3).summary().doppler_hz for each in randoms]
+    assert np.median(found) == pytest.approx(hz, rel=0.35, abs=0.03)
+
+
+@pytest.mark.parametrize("lasts", [False, True])
+def test_a_jump_is_doubted_once_and_believed_if_it_lasts(lasts):
+    random = np.random.default_rng(1)
+    before = np.exp(7j * random.random(SHAPE))
+    after = before * np.array([1, 1, -1, 1, 1])[:, None]
+    tracker = tracked(random, lambda _: before, 1e-3)
+    assert tracker.add(sounding(random, after, 0.33, 1e-3)) == 2
+    truth = after if lasts else before
+    assert tracker.add(sounding(random, truth, 0.39, 1e-3)) is None
+    assert squared_error(tracker.predicted(0.42, POWERS), truth) < 2e-3
