@@ -141,7 +141,7 @@ class Process:
                     words = stat.with_name("cmdline").read_text().split("\0")
                     if "--name" in words:
                         found[words[words.index("--name") + 1]] = int(stat.parent.name)
-                    elif "sim_backend.air_server" in words:
+                    elif "sim_backend.serving" in words:
                         found["air"] = int(stat.parent.name)
         return found
 

@@ -4,6 +4,7 @@ import logging
 import math
 import signal
 import sys
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ from nodes.agent import Agent
 from nodes.errors import InputError
 from nodes.keys import read_private
 from nodes.limits import Limits
+from nodes.priority import real_time_priority
 from nodes.radio import Radio, RadioSettings
 from nodes.roles import OpenRadio
 from testbed.lab import lifeline
@@ -84,10 +86,11 @@ def run_agent(
     open_radio = _radio_opener(name, device, sim_air)
     agent = Agent(name, controller, key, open_radio, limits.transmit, limits.lease_s)
     logging.getLogger("relaybeam").info("Calling the controller at %s.", controller)
-    if supervised:
-        agent.serve(lifeline.answer_pings())
-    else:
-        agent.serve(sys.stdin.fileno() if child else None)
+    leave = lifeline.answer_pings() if supervised else sys.stdin.fileno() if child else None
+    # An agent of a simulated radio inherits its priority, which is raised only on the wall clock.
+    simulated = child or sim_air or (device or "").startswith("driver=relaybeam")
+    with nullcontext() if simulated else real_time_priority():
+        agent.serve(leave)
 
 
 def exit_on_termination() -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+from nodes.priority import real_time_priority
 from nodes.radio import RadioFault
 from nodes.soapy.binding import load_binding
 from testbed.analysis.causes import Diagnosis
@@ -41,6 +42,8 @@ def examine(
     diagnoses: Sequence[Diagnosis] = ()
     plan = next(plan_rounds(scenario))
     with ExitStack() as stack:
+        if scenario.is_lab or scenario.sim.clock == "wall":
+            stack.enter_context(real_time_priority())
         if scenario.is_lab:
             fleet, observer = stack.enter_context(lab_fleet(scenario)), Observer()
             wait_s = wait_s or LAB_WAIT_S

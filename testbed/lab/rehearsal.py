@@ -8,11 +8,12 @@ holds throughout, apart from the motion that the lab file's [sim] table asks for
 import shlex
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
 from nodes.errors import InputError
+from nodes.priority import real_time_priority
 from sim_backend.air_server import AirProcess
 from sim_backend.soapy.build import device_args, imitation_for
 from testbed.experiment.air import Simulation, scenario_channels, start_air
@@ -53,7 +54,9 @@ def rehearse(scenario: Scenario, socket: Path | None = None) -> Iterator[Rehears
     remarks = []
     if scenario.sim.faults:
         remarks.append("Warning: sim.faults is not played, since the air knows of no rounds here.")
-    with start_air(scenario, socket) as air:
+    # On the wall clock, the air and the agents that are started meanwhile have deadlines to meet.
+    priority = real_time_priority() if scenario.sim.clock == "wall" else nullcontext()
+    with priority, start_air(scenario, socket) as air:
         simulation = Simulation(scenario, air, scenario_channels(scenario), None)
         simulation.starting(next(plan_rounds(scenario)))
         devices = {node.name: _device(scenario, node, air) for node in scenario.nodes}
