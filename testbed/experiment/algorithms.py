@@ -12,6 +12,9 @@ from testbed.scenario.plan import RoundPlan, algorithm_seed
 from testbed.scenario.schema import Scenario
 from testbed.scenario.sweep import Point, scenario_at
 
+# The first release lacked these, so a user's own algorithm may have such a name, and keeps it.
+_LATER_BUILT_INS = ("one-bit", "robust-max-sinr")
+
 
 def users_algorithms(scenario: Scenario) -> dict[str, str]:
     """Each algorithm of the scenario that is not built in, with the place of its code."""
@@ -19,6 +22,7 @@ def users_algorithms(scenario: Scenario) -> dict[str, str]:
         name: plugins.reference(scenario.algorithm_files.get(name, name))
         for name in scenario.algorithms
         if name not in BUILT_IN
+        or (name in _LATER_BUILT_INS and name in {*scenario.algorithm_files, *plugins.registered()})
     }
 
 
@@ -40,7 +44,8 @@ class Algorithms:
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             for name, reference in users_algorithms(self._scenario).items():
-                process = AlgorithmProcess(name, reference, self._scenario.control.start_timeout_s)
+                label = f"your {name}" if name in BUILT_IN else name
+                process = AlgorithmProcess(label, reference, self._scenario.control.start_timeout_s)
                 self._processes[name] = process
                 stack.callback(process.close)
             for process in self._processes.values():

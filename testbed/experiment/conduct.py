@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from nodes.errors import InputError, RunError
+from nodes.priority import real_time_priority
 from testbed.control.fleet import Fleet, radio_settings
 from testbed.control.observer import Observer, Observers
 from testbed.control.run import Controller
@@ -174,6 +175,9 @@ def _prepared(scenario: Scenario, files: DataFiles, replay: Replay | None) -> It
                 if here.sim.soapy:
                     soapy_environment()
     with ExitStack() as stack:
+        if scenario.is_lab or any(here.sim.clock == "wall" for _, here in variants(scenario)):
+            # The processes that are started from here on inherit it.
+            stack.enter_context(real_time_priority())
         chooser = stack.enter_context(Algorithms(scenario))
         ideal = Algorithms(scenario, pass_messages=False)
         if not scenario.is_lab:

@@ -10,13 +10,6 @@ from testbed.scenario.schema import ControlTable, LoopTable, Node, RadioTable, S
 from testbed.scenario.sweep import Point as Point
 from testbed.scenario.sweep import planned_relays as planned_relays
 from testbed.scenario.sweep import scenario_at, sweep_points
-from testbed.scenario.timing import MARGIN as MARGIN
-from testbed.scenario.timing import SLOT_GUARD as SLOT_GUARD
-from testbed.scenario.timing import SURVEY_SYMBOLS as SURVEY_SYMBOLS
-from testbed.scenario.timing import check_timing as check_timing
-from testbed.scenario.timing import frame_samples as frame_samples
-from testbed.scenario.timing import slot_pitch as slot_pitch
-from testbed.scenario.timing import slot_symbols as slot_symbols
 
 
 @dataclass(frozen=True, kw_only=True)

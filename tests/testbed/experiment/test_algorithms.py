@@ -133,6 +133,12 @@ def test_code_that_cannot_be_loaded_is_refused_before_the_run(tmp_path, source, 
         pass
 
 
+def test_a_users_algorithm_keeps_a_name_that_a_built_in_one_took_later(tmp_path):
+    scenario = scenario_with(tmp_path, MINE, "one-bit", algorithm_files={"one-bit": "mine:Mine"})
+    with Algorithms(scenario) as algorithms:
+        assert gains(algorithms, next(plan_rounds(scenario))) == [1, 0]
+
+
 SCRIPT = """
 import os, sys, time
 import numpy as np
