@@ -45,14 +45,19 @@ def feedback(folder: Path, rounds: int = 3) -> None:
         print(f"{name}, dB under co-phased: first {own[:, 0].round(1)}, last {own[:, -1].round(2)}")
 
 
-def robust(folder: Path, rounds: int = 240) -> None:
+def robust(folder: Path, rounds: int = 120) -> None:
     names = ["robust-max-sinr", "max-sinr"]
-    scenario = {"algorithms": names, "loop": {"pilot_symbols": 16, "sounding_power_db": -20}}
+    # Other radios add a phase to each relay's path, so the true channels could not judge gains.
+    scenario = {
+        "algorithms": names,
+        "sim": {"radios": "ideal"},
+        "loop": {"pilot_symbols": 16, "sounding_power_db": -20},
+    }
     run = relaybeam.run(scenario, out=folder / "run", rounds=rounds)
     _print_mean("Measured, each on its own sounding", -np.diff(run.measured_sinr_db)[:, 0])
     # Two soundings differ by far more than the two methods do. Solving both on each stored
     # estimate, and judging the gains on the true channels, takes that out.
-    gains_db, errors = [], []
+    gains_db, misfits_db, errors = [], [], []
     for record in open_run(folder / "run").rounds():
         truth, levels = record.truth.channels, (record.powers, record.budget, record.limits)
         true, own = relaybeam.Network(truth.F, truth.g, *levels), []
@@ -61,9 +66,15 @@ def robust(folder: Path, rounds: int = 240) -> None:
             own.append([relaybeam.sinr_db(true, relaybeam.solve(n, known).gains) for n in names])
             paths = np.abs(true.g[:, None] * true.F) ** 2
             errors.append(seen.path_variance / paths)
+        misfits_db += [
+            abs(row.reception.sinr_db - relaybeam.sinr_db(true, row.gains))
+            for row in record.measurements
+            if row.reception
+        ]
         if own:
             gains_db.append(-np.diff(np.array(own, dtype=float)).mean())
     _print_mean("The model, on the same soundings", np.array(gains_db))
+    print(f"That model is a median {np.median(misfits_db):.2f} dB from the measured SINRs")
     print(f"Median error of a path: {10 * np.log10(np.median(errors)):.1f} dB")
 
 

@@ -14,16 +14,14 @@ from sim_backend.propagation import Propagation, draw_channels
 from testbed.beamforming.algorithms import solve
 from testbed.beamforming.model import Network, from_db, sinr, source_powers
 
-# Run in a process of its own, and read from /proc: ru_maxrss would start at the parent's size.
+# This runs a command in a process of its own, and reads its peak memory from /proc, since ru_maxrss
+# would start at the parent's size.
 _MEMORY_PROBE = """
-import pathlib, re, time
-from testbed.beamforming.algorithms import solve
-from testbed.study.plan import Study
-network, = Study(kind="snr", relays=(20,), snr_db=(10,), inr_db=10).networks(0)
-start_s = time.perf_counter()
-solve("exhaustive", network)
-status = pathlib.Path("/proc/self/status").read_text()
-print(time.perf_counter() - start_s, re.search(r"VmHWM:\\s*(\\d+)", status)[1])
+import atexit, pathlib, re, sys
+from testbed.cli.main import main
+status = pathlib.Path("/proc/self/status")
+atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1]))
+main()
 """
 
 
@@ -35,7 +33,8 @@ def measure() -> list[Row]:
         _bound_growth(),
         _study("snr"),
         _study("relays"),
-        _exhaustive_memory(),
+        _study_rate(),
+        _study_memory(),
     ]
 
 
@@ -97,18 +96,27 @@ def _bound_growth() -> Row:
     return Row("`max-sinr`, M = 1000, beside M = 100", figure, "at most 12×", ratio <= 12)
 
 
-def _study(kind: str) -> Row:
-    command = [sys.executable, "-P", "-m", "relaybeam", "study", kind, "--draws", "1000"]
+def _run_study(kind: str, draws: int, *flags: str) -> tuple[float, float]:
+    """Return the command's time in seconds, and its main process's peak memory in MiB."""
+    command = [sys.executable, "-P", "-c", _MEMORY_PROBE, "study", kind, f"--draws={draws}", *flags]
     with tempfile.TemporaryDirectory() as folder:
         start_s = time.perf_counter()
-        subprocess.run(command, cwd=folder, check=True, capture_output=True, timeout=600)
-        taken_s = time.perf_counter() - start_s
+        done = subprocess.run(command, cwd=folder, check=True, capture_output=True, timeout=600)
+        return time.perf_counter() - start_s, int(done.stdout.split()[-1]) / 1024
+
+
+def _study(kind: str) -> Row:
+    taken_s, _ = _run_study(kind, 1000)
     return Row(f"`study {kind}`, 1000 draws, with plots", f"{taken_s:.1f} s", "10 s", taken_s <= 10)
 
 
-def _exhaustive_memory() -> Row:
-    printed = subprocess.check_output([sys.executable, "-P", "-c", _MEMORY_PROBE], timeout=600)
-    taken_s, peak_kib = map(float, printed.split())
-    peak_mib = peak_kib / 1024
-    figure = f"{peak_mib:.0f} MiB, in {taken_s:.2g} s"
-    return Row("`exhaustive`, M = 20, peak memory", figure, "under 500 MiB", peak_mib < 500)
+def _study_rate() -> Row:
+    rate = 100_000 / _run_study("snr", 100_000)[0]
+    work = "`study snr`, 100,000 draws, with plots"
+    return Row(work, f"{rate:.0f} draws/s", "2000 draws/s", rate >= 2000)
+
+
+def _study_memory() -> Row:
+    short, long = (_run_study("snr", draws, "--workers=1")[1] for draws in (2000, 100_000))
+    work = "`study snr`, peak memory of 100,000 draws beside 2000"
+    return Row(work, f"{long / short:.2f}× ({long:.0f} MiB)", "within 10%", long <= 1.1 * short)
