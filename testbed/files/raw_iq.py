@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from nodes.errors import InputError
 from testbed.files import text
-from testbed.files.samples import Recording, SampleType, StatedFormat, interleaved, sample_type
+from testbed.files.samples import Recording, SampleType, interleaved, sample_type
 
 # Suffixes that name a type in another way than `sample_type` does. Those that start with "complex"
 # are Universal Radio Hacker's, and count the bits of I and Q together.
@@ -76,10 +76,10 @@ def _hertz(number: str | None) -> float | None:
     return round(float(number.lower().rstrip("kmg").replace("_", ".")) * scale, 6) or None
 
 
-def open_raw(path: Path, stated: StatedFormat) -> Recording:
-    """Open interleaved I and Q. What the user states goes before what the name says."""
+def open_raw(path: Path, stated: SampleType | None) -> Recording:
+    """Open interleaved I and Q. A stated type goes before that in the name."""
     size, named = text.file_size(path), format_in_name(path)
-    stored = stated.datatype or named.datatype
+    stored = stated or named.datatype
     if stored is None:
         raise InputError(
             f"{path}: it has no header or SigMF metadata, and its name does not give the samples' "
@@ -87,8 +87,8 @@ def open_raw(path: Path, stated: StatedFormat) -> Recording:
             "UHD's rx_samples_to_file, cs8 for hackrf_transfer or cu8 for rtl_sdr, by default."
         )
     count, spare = divmod(size, stored.size_bytes)
-    taken = [] if stated.datatype else [f"the type {stored.name}"]
-    if named.sample_rate_hz and not stated.sample_rate_hz:
+    taken = [] if stated else [f"the type {stored.name}"]
+    if named.sample_rate_hz:
         taken.append(f"the rate {named.sample_rate_hz:.10g} S/s")
     if named.carrier_hz:
         taken.append(f"the carrier {named.carrier_hz:.10g} Hz")
@@ -103,7 +103,7 @@ def open_raw(path: Path, stated: StatedFormat) -> Recording:
         count,
         stored,
         interleaved(path, 0, stored),
-        stated.sample_rate_hz or named.sample_rate_hz,
+        named.sample_rate_hz,
         named.carrier_hz,
         tuple(assumptions if taken else assumptions[1:]),
     )

@@ -7,11 +7,10 @@ from typing import NamedTuple, NoReturn
 
 from nodes.errors import InputError
 from testbed.files import raw_iq, sample_arrays, sigmf, text
-from testbed.files.samples import Recording, StatedFormat
+from testbed.files.samples import Recording, SampleType
 
 __all__ = [
     "Recording",
-    "StatedFormat",
     "check_whole",
     "needs_datatype",
     "open_recording",
@@ -20,8 +19,7 @@ __all__ = [
 
 MAX_WHOLE_SAMPLES = 2**24  # of a recording that is read in one piece
 
-_Opener = Callable[[Path, StatedFormat], Recording]
-_NOTHING_STATED = StatedFormat()
+_Opener = Callable[[Path, SampleType | None], Recording]
 
 
 class _RecordingForm(NamedTuple):
@@ -33,7 +31,7 @@ class _RecordingForm(NamedTuple):
 
 
 def _refused(advice: str) -> _Opener:
-    def refuse(path: Path, stated: StatedFormat) -> NoReturn:
+    def refuse(path: Path, stated: SampleType | None) -> NoReturn:
         raise InputError(f"{path}: {advice}")
 
     return refuse
@@ -71,13 +69,13 @@ _FORMS = (
 )
 
 
-def open_recording(name: Path | str, stated: StatedFormat = _NOTHING_STATED) -> Recording:
+def open_recording(name: Path | str, stated: SampleType | None = None) -> Recording:
     """Open a recording of any length, without reading its samples.
 
     `name` is a file. Only where there is no such file may it be the stem of a SigMF recording, or
-    `file.mat:variable`. `stated` gives the type and rate of a file that does not give them itself.
+    `file.mat:variable`. `stated` is the samples' type, for a file whose header does not give it.
 
-        recording = open_recording("capture.bin", StatedFormat(sample_type("cu8"), 2.4e6))
+        recording = open_recording("capture.bin", sample_type("cu8"))
         first_second = recording.read(0, 2_400_000)
     """
     path, variable = _resolve(Path(name))

@@ -13,7 +13,7 @@ from nodes.errors import InputError
 from testbed.files import text
 from testbed.files.arrays import list_arrays
 from testbed.files.raw_iq import format_in_name
-from testbed.files.samples import Recording, SampleType, StatedFormat, interleaved
+from testbed.files.samples import Recording, SampleType, interleaved
 from testbed.files.stored_array import StoredArray, describe, refusing_damage
 
 # 24-bit samples have no numpy type, so such a file is converted whole.
@@ -24,7 +24,7 @@ _CARRIER_NAMES = {"fc", "fchz", "carrier", "carrierhz", "centerfrequency", "cent
 _MIN_VECTOR_SIZE = 8
 
 
-def open_wav(path: Path, stated: StatedFormat) -> Recording:
+def open_wav(path: Path, stated: SampleType | None) -> Recording:
     """Open a WAV file, with I on the left and Q on the right. One channel gives real samples."""
     from scipy.io import wavfile
 
@@ -49,7 +49,7 @@ def open_wav(path: Path, stated: StatedFormat) -> Recording:
     )
 
 
-def open_npy(path: Path, stated: StatedFormat) -> Recording:
+def open_npy(path: Path, stated: SampleType | None) -> Recording:
     """Open a .npy file of any length, without loading it."""
     arrays = list_arrays(path, limit_bytes=None) or {}
     _only_vector(path, arrays)
@@ -57,7 +57,7 @@ def open_npy(path: Path, stated: StatedFormat) -> Recording:
         return _from_vector(path, "array", np.load(path, mmap_mode="r", allow_pickle=False))
 
 
-def open_variable(path: Path, stated: StatedFormat, name: str | None = None) -> Recording:
+def open_variable(path: Path, stated: SampleType | None, name: str | None = None) -> Recording:
     """Open the one vector of a .mat, .npz or HDF5 file, or the one with this name."""
     arrays = list_arrays(path)
     if arrays is None:

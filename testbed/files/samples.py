@@ -20,7 +20,7 @@ ReadStored = Callable[[int, int], NDArray[Any]]
 
 _DATATYPE = re.compile(r"([cr])(f32|f64|[iu]32|[iu]16|[iu]8)(_le|_be)?")
 # The names that SoapySDR, UHD and numpy have for SigMF's types.
-DATATYPE_ALIASES = {
+_ALIASES = {
     "cs8": "ci8",
     "cs16": "ci16",
     "cs32": "ci32",
@@ -54,18 +54,11 @@ class SampleType(NamedTuple):
 def sample_type(datatype: str) -> SampleType | None:
     """The type with this name, such as cf32_le, cs16 or cu8. Little-endian unless it says _be."""
     base, underscore, order = datatype.strip().lower().partition("_")
-    match = _DATATYPE.fullmatch(DATATYPE_ALIASES.get(base, base) + underscore + order)
+    match = _DATATYPE.fullmatch(_ALIASES.get(base, base) + underscore + order)
     if not match:
         return None
     dtype = f"{'>' if match[3] == '_be' else '<'}{match[2][0]}{int(match[2][1:]) // 8}"
     return SampleType(np.dtype(dtype), match[1] == "c")
-
-
-class StatedFormat(NamedTuple):
-    """What the user says of a file, for where the file does not say it itself."""
-
-    datatype: SampleType | None = None
-    sample_rate_hz: float | None = None
 
 
 class Discontinuity(NamedTuple):

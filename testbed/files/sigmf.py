@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 from nodes.errors import InputError
 from testbed.files import text
-from testbed.files.samples import Recording, SampleType, StatedFormat, interleaved, sample_type
+from testbed.files.samples import Recording, SampleType, interleaved, sample_type
 from testbed.files.sigmf_metadata import SigmfMetadata, parse_metadata
 from testbed.files.stored_array import refusing_damage
 
@@ -120,7 +120,7 @@ def _data_file(meta: Path, metadata: SigmfMetadata) -> Path:
     return _beside(meta, meta.stem, _DATA) or meta.with_suffix(_DATA)
 
 
-def open_pair(path: Path, stated: StatedFormat) -> Recording:
+def open_pair(path: Path, stated: SampleType | None) -> Recording:
     """Open a recording by either of its two files."""
     meta = find_metadata(path) or path
     metadata = _read_metadata(meta)
@@ -133,7 +133,7 @@ def open_pair(path: Path, stated: StatedFormat) -> Recording:
     return _recording(meta, metadata, _Dataset(data, 0, text.file_size(data)), stated)
 
 
-def open_archive(path: Path, stated: StatedFormat) -> Recording:
+def open_archive(path: Path, stated: SampleType | None) -> Recording:
     """Open an archive of one recording. Nothing is ever unpacked to disk."""
     head = text.read_bytes(path, None, 8)
     with refusing_damage(path):
@@ -192,7 +192,7 @@ def _unpacked(path: Path, size: int, open_member: Callable[[Any], Any], entry: A
 
 
 def _open_members(
-    path: Path, members: Mapping[str, Callable[[], _Dataset]], stated: StatedFormat
+    path: Path, members: Mapping[str, Callable[[], _Dataset]], stated: SampleType | None
 ) -> Recording:
     """Open the one recording among an archive's files."""
     # macOS adds a hidden twin of each file to an archive.
@@ -216,7 +216,7 @@ def _open_members(
 
 
 def _recording(
-    path: Path, metadata: SigmfMetadata, data: _Dataset, stated: StatedFormat
+    path: Path, metadata: SigmfMetadata, data: _Dataset, stated: SampleType | None
 ) -> Recording:
     """Check the data against its metadata, and describe it."""
     whole, captures = metadata.whole, metadata.captures
@@ -250,11 +250,11 @@ def _recording(
 
 
 def _stored_type(
-    path: Path, metadata: SigmfMetadata, stated: StatedFormat
+    path: Path, metadata: SigmfMetadata, stated: SampleType | None
 ) -> tuple[SampleType, tuple[str, ...]]:
     """The type of the samples, and what was assumed to get it."""
     datatype, channels = metadata.whole.datatype, metadata.whole.num_channels
-    stored = stated.datatype if datatype is None else sample_type(datatype)
+    stored = stated if datatype is None else sample_type(datatype)
     if stored is None:
         given = "missing" if datatype is None else f"{text.quote(datatype)}, not a SigMF type"
         raise InputError(

@@ -8,7 +8,7 @@ from pathlib import Path
 from nodes.errors import InputError
 from nodes.radio import Samples
 from testbed.files.recordings import check_whole, needs_datatype, open_recording
-from testbed.files.samples import Recording, SampleType, StatedFormat, sample_type
+from testbed.files.samples import Recording, SampleType, sample_type
 from testbed.files.text import quote
 from testbed.recordings import checks
 from testbed.recordings.fitting import decibels, energy
@@ -96,8 +96,8 @@ def _open_both(
     # name, which is all that it can have been meant for.
     shared = stated is not None and own is None and needs_datatype(reference)
     for_recording = None if shared and not needs_datatype(recording) else stated
-    heard = open_recording(recording, StatedFormat(for_recording, rate_hz))
-    known = open_recording(reference, StatedFormat(stated if shared else own, rate_hz))
+    heard = open_recording(recording, for_recording)
+    known = open_recording(reference, stated if shared else own)
     if not heard.is_complex:
         raise InputError(
             f"{heard.path}: its samples are real, so half of the signal lies in an image. "
@@ -140,7 +140,11 @@ def _common_rate_hz(heard: Recording, known: Recording, stated_hz: float | None)
     if rate_hz is None:
         raise InputError(f"{heard.path}: neither file gives a sample rate. Give --sample-rate-hz.")
     for source, other_hz, advice in (
-        ("--sample-rate-hz", stated_hz, "Leave the flag out, or correct the file."),
+        (
+            "--sample-rate-hz",
+            stated_hz,
+            "Leave the flag out, or correct the file's header or name.",
+        ),
         (known.path, known.sample_rate_hz, "Resample the reference to the recording's rate."),
     ):
         # Radios read their rate back with an error in the last digits.

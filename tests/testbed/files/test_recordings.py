@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from nodes.errors import InputError
 from testbed.files.raw_iq import format_in_name
 from testbed.files.recordings import open_recording, read_recording
-from testbed.files.samples import StatedFormat, sample_type
+from testbed.files.samples import sample_type
 from testbed.files.sigmf import write_recording
 from tests.testbed.files.recording_forms import FORMS, RATE_HZ, save_sigmf
 from tests.testbed.files.test_channel_forms import matlab_73
@@ -66,7 +66,7 @@ def test_what_a_name_gives_is_said_and_an_unknown_type_is_asked_for(tmp_path):
     assert "cf32_le and the rate 1000000 S/s" in note
     with pytest.raises(InputError, match="--datatype"):
         open_recording(tmp_path / "rx.iq")
-    stated = StatedFormat(sample_type("cf32"))
+    stated = sample_type("cf32")
     np.testing.assert_array_equal(open_recording(tmp_path / "rx.iq", stated).samples, SAMPLES)
 
 
@@ -82,7 +82,7 @@ def test_data_that_its_metadata_does_not_describe_is_refused(tmp_path):
     (tmp_path / "other.bin").write_bytes(SAMPLES.tobytes())
     with pytest.raises(InputError, match=r"describes 'other\.bin', not this file"):
         open_recording(tmp_path / "r.sigmf-data")
-    assert open_recording(tmp_path / "other.bin", StatedFormat(sample_type("cf32"))).count == 200
+    assert open_recording(tmp_path / "other.bin", sample_type("cf32")).count == 200
 
 
 def test_one_of_several_variables_is_named_after_a_colon(tmp_path):

@@ -84,6 +84,9 @@ def test_rates_that_disagree_are_both_named(tmp_path, measured):
         measured("rx")
     with pytest.raises(InputError, match="2000000 S/s, but --sample-rate-hz has 250000"):
         measured("rx", sample_rate_hz=RATE_HZ)
+    rails(PERIOD, "<f4").tofile(tmp_path / "tx_1Msps.cf32")
+    with pytest.raises(InputError, match=r"2000000 S/s, but .*1Msps.cf32 has 1000000"):
+        measured("rx", "tx_1Msps.cf32", sample_rate_hz=2e6)
 
 
 def test_a_gap_is_refused_and_either_side_of_it_can_be_measured(tmp_path, measured):
