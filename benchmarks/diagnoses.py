@@ -60,7 +60,7 @@ def compression(draw: random.Random) -> Keys:
     return somewhere(
         draw,
         (*RELAYS, "source1"),
-        compression_dbfs=draw.uniform(-19, -12),
+        compression_dbfs=draw.uniform(-20, -14),
         compression_smoothness=draw.choice([1, 2, 4]),
         compression_phase_deg=draw.choice([-20, 0, 10]),
     )
@@ -83,7 +83,7 @@ def settling(draw: random.Random) -> Keys:
 
 
 def idle_carrier(draw: random.Random) -> Keys:
-    return somewhere(draw, idle_carrier_dbfs=draw.uniform(-32, -20))
+    return somewhere(draw, idle_carrier_dbfs=draw.uniform(-28, -16))
 
 
 def outside(draw: random.Random) -> Keys:
@@ -96,8 +96,8 @@ def outside(draw: random.Random) -> Keys:
 
 
 def slow_host(draw: random.Random) -> Keys:
-    stalls = {"stall_rate": between(draw, 0.04, 0.12), "stall_s": between(draw, 0.02, 0.05)}
-    return somewhere(draw, **draw.choice([stalls, stalls, {"lost_samples_rate": 0.03}]))
+    stalls = {"stall_rate": between(draw, 0.05, 0.2), "stall_s": between(draw, 0.02, 0.05)}
+    return draw.choice([somewhere(draw, **stalls)] * 2 + [{"sim.lost_samples_rate": 0.03}])
 
 
 def estimation(draw: random.Random) -> Keys:

@@ -189,7 +189,7 @@ def _mean_breakdown(entries: Sequence[AnalysedRow], gap: Mean | None) -> MeanBre
                 weights[account.diagnosis] += abs(account.gap_db)
         expected_db = wander.mean_db if wander else 0.0
         excess_db = gap.mean_db - expected_db
-        low_db, high_db = gap.ci95_db or (-math.inf, math.inf)
+        low_db, high_db = gap.ci95_db if gap.ci95_db and gap.count > 2 else (-math.inf, math.inf)
         # A few large gaps have a wide interval, but each was judged on its own.
         sure = not low_db <= expected_db <= high_db or 4 * blamed.total() >= len(accounts)
         if 2 * max(kinds.values(), default=0) >= len(entries):
