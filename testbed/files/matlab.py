@@ -163,7 +163,7 @@ def _joined(real: NDArray[Any], imaginary: NDArray[Any]) -> NDArray[Any]:
 
 def list_hdf5(path: Path) -> dict[str, StoredArray]:
     """The variables of a MATLAB 7.3 file, or the datasets of any other HDF5 file."""
-    import h5py  # type: ignore[import-untyped]
+    import h5py
 
     with path.open("rb") as raw:
         from_matlab = raw.read(6) == b"MATLAB"
