@@ -14,7 +14,7 @@ import numpy as np
 from testbed.analysis.causes import Diagnosis, FaultCause, advice_for
 from testbed.analysis.gap_breakdown import LEAST_GAP_DB, GapAnalyser
 from testbed.analysis.motion import PathDynamics
-from testbed.analysis.symptoms import Symptoms, TypicalCost
+from testbed.analysis.symptoms import LinkDistortion, Symptoms, TypicalCost
 from testbed.runs.records import Real, Round
 from testbed.scenario.schema import Scenario
 
@@ -33,6 +33,14 @@ _DISTORTIONS: dict[FaultCause, tuple[str, float, float]] = {
     "compression": ("Third-order products", -33, -27),
     "settling": ("Gain errors at the start of a burst", -30, -24),
 }
+# Echoes leak into the fit of third-order products, and phase noise into that of settling. Such a
+# term counts only from this many times its look-alike's power in the pilots, or cost in the data.
+_LOOK_ALIKES: dict[FaultCause, tuple[FaultCause, float, float]] = {
+    "compression": ("multipath", 0.2, 0.2),
+    "settling": ("oscillator", 4.0, 0.3),
+}
+# One relay's phase noise from this size explains a gap, though a few rounds may price it low.
+_PLAIN_JITTER = math.radians(9) ** 2
 
 
 def diagnose(scenario: Scenario, rounds: Sequence[Round]) -> tuple[Diagnosis, ...]:
@@ -91,8 +99,12 @@ def _oscillator(
 ) -> Diagnosis | None:
     cost = symptoms.cost("oscillator")
     drift = dynamics.drift_hz_per_s
+    if cost is None:
+        return None
+    plain = dynamics.jitter is not None and dynamics.jitter.max() >= _PLAIN_JITTER
+    plain &= not dynamics.moving and cost.gap_db >= 1.5 * LEAST_GAP_DB
     # Prediction can hide a drift from the gap, but not phase noise.
-    if cost is None or not (_explains_gap(cost) or (drift is not None and _is_large(cost))):
+    if not (_explains_gap(cost) or plain or (drift is not None and _is_large(cost))):
         return None
     node, seen = None, []
     if drift is not None:
@@ -125,8 +137,13 @@ def _distortion(symptoms: Symptoms, cause: FaultCause) -> Diagnosis | None:
     """A distortion that costs the data, or that is strong enough to spoil the soundings."""
     what, with_gap_db, alone_db = _DISTORTIONS[cause]
     cost, gap, links = symptoms.cost(cause), symptoms.cost("gap"), symptoms.on_links(cause)
-    level_db = _db(links.power)
-    evidence = []
+    if cause in _LOOK_ALIKES:
+        other, in_pilots, in_data = _LOOK_ALIKES[cause]
+        if links.power < in_pilots * symptoms.on_links(other).power:
+            links = LinkDistortion(0.0, None)
+        if cost and (theirs := symptoms.cost(other)) and cost.cost_db < in_data * theirs.cost_db:
+            cost = None
+    level_db, evidence = _db(links.power), []
     if links.power:
         evidence.append(f"{what} reach {level_db:.0f} dBc in the calibration pilots.")
     if cost is not None and _is_large(cost):
@@ -143,7 +160,8 @@ def _distortion(symptoms: Symptoms, cause: FaultCause) -> Diagnosis | None:
 
 def _clipping(symptoms: Symptoms) -> Diagnosis | None:
     nodes = Counter(fault.node for fault in symptoms.faults if fault.kind == "clipped")
-    if not _frequent(nodes.total(), symptoms.measurements):
+    # Strong bursts from outside clip the receivers too, and are named themselves.
+    if not _frequent(nodes.total() - symptoms.hits.total(), symptoms.measurements):
         return None
     evidence = f"{_count(nodes.total(), 'burst')} reached full scale{_mostly_at(nodes)}."
     return _named("compression", _chief(nodes), evidence)
@@ -168,7 +186,10 @@ def _outside(symptoms: Symptoms, dynamics: PathDynamics) -> Diagnosis | None:
     """Bursts or a tone from a transmitter that is not ours, or noise that rose unannounced."""
     spoilt = Counter(fault.node for fault in symptoms.faults if fault.kind == "interference")
     hits, evidence = symptoms.hits + spoilt, []
-    if _frequent(hits.total(), symptoms.windows // 2):
+    # Only a hit in a silence says where it was heard, and shows that it was not our own signal.
+    heard = Counter({name: count for name, count in symptoms.hits.items() if name})
+    distorted = any(_db(symptoms.on_links(c).power) >= own[2] for c, own in _DISTORTIONS.items())
+    if _frequent(hits.total(), symptoms.windows // 2) and (heard or not distorted):
         evidence.append(
             f"Bursts that no radio here sent hit {_count(hits.total(), 'window')} of samples, "
             "which were cut or taken again."
@@ -184,8 +205,6 @@ def _outside(symptoms: Symptoms, dynamics: PathDynamics) -> Diagnosis | None:
         cost = None
     else:
         evidence.append(f"The data held more noise than the silence before it. {_costs(cost)}")
-    # Only a hit in a silence says where it was heard.
-    heard = Counter({name: count for name, count in symptoms.hits.items() if name})
     node = _chief(heard) if heard.total() >= 4 else None
     return _named("outside-interference", node, " ".join(evidence), cost) if evidence else None
 

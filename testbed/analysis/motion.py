@@ -125,6 +125,13 @@ class DynamicsEstimator:
             if not clear and not (followed and bend.mean() < _LEAST_CHANGE):
                 jitter = None
             motion = np.maximum(turn - (0 if jitter is None else 2 * jitter), 0) + growth * fading
+        if (
+            jitter is not None
+            and not fading
+            and max(motion.mean(), _FAST_CHANGE) < 2 * jitter.mean()
+        ):
+            # Phase noise this large wraps now and then, which passes for a steady turn.
+            motion = np.zeros(self._relays)
         interval_s = float(np.median(self._intervals_s)) if self._intervals_s else None
         drift = None
         if motion.any() and not fading and self._rounds:
@@ -157,7 +164,7 @@ class DynamicsEstimator:
         """Whether the sources' paths through one relay differ by more than phase noise allows."""
         usual = float(np.mean(self._unshared)) if self._unshared else _USUAL_UNSHARED
         unshared, noise = self._variance("unshared").mean(), self._noise("unshared").mean()
-        return bool(unshared > max((usual + 0.13) * turn.mean(), 2 * noise, 9 * _LEAST_CHANGE))
+        return bool(unshared > max((usual + 0.2) * turn.mean(), 2 * noise, 9 * _LEAST_CHANGE))
 
     def _add_phases(self, name: str, phases: Real, noise: Real, scale: float = 1.0) -> Real:
         """Record phases less each source's common phase, which is arbitrary, and return them."""
