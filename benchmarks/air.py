@@ -1,7 +1,7 @@
 """The processor time that the air takes for one measurement of the paper's network.
 
-Run it as `python -m benchmarks.air`. It plays the default schedule's bursts and windows in this
-process, so sockets are left out: 9 ms of pilots and 4.3 ms of data on each hop, at 1 MS/s.
+Run it as `python -m benchmarks.air`. Three sources and then five relays each send 9 ms of pilots
+and 4.3 ms of data at 1 MS/s. It all happens in this process, so sockets are left out.
 """
 
 import statistics
@@ -23,7 +23,8 @@ BURSTS = ((0, 9000), (30_000, 4300))
 def measurement_s(radios: str, room: Room, repeats: int = 40) -> float:
     """The median processor time of one measurement."""
     roles: dict[str, Role] = {"destination": "destination"}
-    roles |= dict.fromkeys(SOURCES, "source") | dict.fromkeys(RELAYS, "relay")
+    for name in (*SOURCES, *RELAYS):
+        roles[name] = "source" if name in SOURCES else "relay"
     air = VirtualAir({name: (role, PROFILES[radios]) for name, role in roles.items()}, 1, room)
     air.set_links({(a, b): 30 for senders, ends, _ in HOPS for a in senders for b in ends})
     for station in air.stations.values():

@@ -84,7 +84,8 @@ class LinkChannel:
     def __init__(
         self, ends: tuple[str, str], link: LinkGain, room: Room, seed: int, number: int, draw: int
     ) -> None:
-        self._link, self._room, self._name = link, room, (seed, draw, *ends)
+        self._link, self._room, self._ends = link, room, ends
+        self._seed, self._draw = seed, draw
         self._first = complex(link.real, link.imag)
         self._filters: dict[float, Samples] = {}
         self._knots_s: Seconds = np.zeros(1)
@@ -127,8 +128,7 @@ class LinkChannel:
         return self._filters[sample_rate_hz]
 
     def _random(self, purpose: str) -> np.random.Generator:
-        seed, *labels = self._name
-        return generator(int(seed), purpose, *labels)
+        return generator(self._seed, purpose, self._draw, *self._ends)
 
     def _fade(self, times_s: Seconds) -> Gains:
         omegas, amplitudes = self._paths

@@ -31,7 +31,7 @@ def surviving_samples(radio: Hardware, start: int, count: int) -> NDArray[np.int
     if not any(struck):
         return None
     lost = radio.profile.lost_samples * np.cumsum(struck)
-    return np.arange(count) + np.repeat(lost, READ_SAMPLES)[:count]
+    return np.asarray(np.arange(count) + np.repeat(lost, READ_SAMPLES)[:count])
 
 
 def timestamp(radio: Hardware, start: int, count: int) -> int:

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nodes.limits import HORIZON_S
 from nodes.radio import Role, Samples
 from sim_backend.air import Air, Delivery, TooLate
 from sim_backend.channels import Room
@@ -28,6 +29,8 @@ from sim_backend.wire import BUFFERED, MOST_LAG_S
 _PHASE_NOISE_AHEAD_S = 1.0
 # How far back a radio that streams all the time can read.
 _BUFFER_S = 1.5
+# Preparing a window further ahead would make the oscillators forget the present.
+_FURTHEST_AHEAD_S = 1.5 * HORIZON_S
 
 
 @dataclass
@@ -118,6 +121,8 @@ class WallClockAir(Air):
     def request(self, station: Station, start: int, count: int, called_s: float = 0.0) -> None:
         asked_s = self._time_of_call(called_s)
         window = self._open(station, start, count, None if called_s == BUFFERED else asked_s)
+        if window.start_s > self.time_s + _FURTHEST_AHEAD_S:
+            raise ValueError(f"the window starts over {_FURTHEST_AHEAD_S:g} s from now")
         due_s = window.end_s + host_delay_s(station.hardware, window.end_s)
         arrivals = self._arrivals(window)
         self._pending[station] = _Pending(window, due_s, asked_s, arrivals, set(station.hears))

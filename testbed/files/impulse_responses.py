@@ -59,6 +59,5 @@ def _across_the_band(responses: NDArray[np.complex128]) -> NDArray[np.complex128
     spectrum = np.sum(np.abs(np.fft.fft(responses)) ** 2, axis=0)
     passband = np.flatnonzero(spectrum > 0.99 * spectrum.mean())
     bins = passband[np.random.default_rng(0).integers(passband.size, size=count)]
-    shifted: NDArray[np.complex128]
-    shifted = responses * np.exp(-2j * np.pi * bins[:, None] * np.arange(taps) / taps)
-    return shifted
+    turns = np.exp(-2j * np.pi * bins[:, None] * np.arange(taps) / taps)
+    return np.asarray(responses * turns)

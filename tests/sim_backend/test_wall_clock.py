@@ -119,3 +119,8 @@ def test_radios_keep_real_time_while_another_device_is_frozen_in_mid_call():
         source.transmit(source.now() + 1_000_000, BURST)
         with pytest.raises(RadioFault, match="too late"):
             source.finish()
+
+
+def test_a_window_in_the_far_future_is_refused(air):
+    with pytest.raises(ValueError, match="from now"):
+        air.request(air.stations["r"], ZERO + 2**40, 100)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import relaybeam
 from nodes.errors import InputError
 from nodes.radio import RadioSettings
 from sim_backend.hardware import NOISE_DBFS
@@ -123,3 +124,25 @@ def test_an_air_that_cannot_be_is_refused(scenario, tmp_path, monkeypatch, keys,
     np.savez("silent.npz", cir=[[1, 0], [0, 0]], dt_s=1e-9)
     with pytest.raises(InputError, match=message):
         scenario_channels(scenario(f"[sim]\n{keys}"))
+
+
+def test_a_whole_run_in_a_bad_room_repeats_exactly(tmp_path):
+    sim = {
+        "radios": "hobby",
+        "fading_hz": 1,
+        "delay_spread_s": 3e-8,
+        "outside_rate": 0.01,
+        "lost_samples_rate": 0.01,
+        "dropped_burst_rate": 0.01,
+        "nodes": {"relay2": {"stall_rate": 0.05, "settling_deg": 20, "idle_carrier_dbfs": -50}},
+    }
+    scenario = {
+        "algorithms": ["consensus", "max-sinr"],
+        "network": {"relays": 3, "sources": 2},
+        "loop": {"steps": 3},
+        "sim": sim,
+    }
+    first, second = (relaybeam.run(scenario, out=tmp_path / name, rounds=3) for name in "ab")
+    assert np.isfinite(first.measured_sinr_db).sum() >= 3
+    assert np.array_equal(first.measured_sinr_db, second.measured_sinr_db, equal_nan=True)
+    assert np.array_equal(first.ideal_sinr_db, second.ideal_sinr_db, equal_nan=True)
