@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,10 +19,11 @@ from nodes.limits import Limits
 from nodes.radio import RadioInfo, RadioSettings, Samples
 from nodes.roles import Operator, Task
 from testbed.runs.store import open_run
+from tests.lab import Desk
 
 _COMMAND = (sys.executable, "-P", "-m", "relaybeam")
-# Small enough that 2000 rounds take minutes. It stores as many rows as the paper's network.
-_LONG_RUN = "[network]\nrelays = 2\nsources = 1\n"
+# 10,000 measurements, on a network that is small enough for them to take minutes.
+_LONG_RUN = "rounds = 400\n[network]\nrelays = 2\nsources = 1\n[loop]\nsteps = 5\n"
 
 
 def measure() -> list[Row]:
@@ -163,39 +164,46 @@ def _default_run() -> list[Row]:
 
 
 def _long_run() -> list[Row]:
-    """Short runs follow one another beside the long one, so that a busy spell slows both."""
-    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(1) as pool:
+    """Compare a long run's last tenth with its second, by which every cache has filled."""
+    samples = []
+    with tempfile.TemporaryDirectory() as folder, closing(Desk(Path(folder))) as desk:
         Path(folder, "long.toml").write_text(_LONG_RUN)
+        run, deadline_s = desk.start("long", "run", "long.toml", "--out", "run"), time.time() + 3600
+        for rounds in (40, 80, 355, 395):
+            while desk.rounds_done() < rounds and run.running and time.time() < deadline_s:
+                time.sleep(0.5)
+            processes = {"controller": run.pid, **run.children()}
+            usage = {name: _usage(pid) for name, pid in processes.items()}
+            samples.append((desk.rounds_done(), usage))
+        run.ends(0)
 
-        def run(rounds: int, name: str) -> tuple[float, list[float]]:
-            cost = _cost(folder, "run", "long.toml", "--rounds", str(rounds), "--out", name)
-            records = open_run(Path(folder, name)).rounds()
-            return cost.peak_mib, [record.time_unix_s for record in records]
+    def round_ms(first: int) -> float:
+        (start, before), (end, after) = samples[first : first + 2]
+        return 1e3 * sum(after[name][1] - before[name][1] for name in after) / (end - start)
 
-        long = pool.submit(run, 2000, "long")
-        shorts = [run(200, f"short{index}") for index in range(20) if not long.done()]
-        long_mib, long_s = long.result()
-    short_mib = statistics.median(peak_mib for peak_mib, _ in shorts)
-    pairs = [(_while(long_s, short_s), _while(short_s, long_s)) for _, short_s in shorts]
-    long_ms, short_ms = (1e3 * np.concatenate(side).mean() for side in zip(*pairs, strict=True))
-    work = "2000 rounds beside 200 (two relays, one source)"
-    slower, larger = long_ms / short_ms, long_mib / short_mib
+    early, late = samples[1][1], samples[3][1]
+    growth_mib = {name: late[name][0] - early[name][0] for name in late}
+    most = max(growth_mib, key=growth_mib.get)
+    work = "10,000 measurements (two relays, one source), last tenth against second"
     return [
         Row(
-            f"{work}: time for a round",
-            f"{slower:.2f}× ({long_ms:.0f} ms against {short_ms:.0f})",
+            f"{work}: processor time for a round",
+            f"{round_ms(2) / round_ms(0):.2f}× ({round_ms(2):.0f} ms against {round_ms(0):.0f})",
             "the same, within 10%",
-            slower <= 1.1,
+            round_ms(2) <= 1.1 * round_ms(0),
         ),
         Row(
-            f"{work}: peak memory, report included",
-            f"{larger:.2f}× ({long_mib:.0f} MiB against {short_mib:.0f})",
-            "within 20%",
-            larger <= 1.2,
+            f"{work}: memory",
+            f"{growth_mib[most]:+.1f} MiB at most ({most}); the controller has "
+            f"{late['controller'][0]:.0f} MiB",
+            "within 5 MiB",
+            growth_mib[most] <= 5,
         ),
     ]
 
 
-def _while(commits_s: list[float], others_s: list[float]) -> np.ndarray:
-    """The times of one run's rounds, for as long as the other run was making rounds too."""
-    return np.diff([time_s for time_s in commits_s if others_s[0] <= time_s <= others_s[-1]])
+def _usage(pid: int) -> tuple[float, float]:
+    """A process's resident memory in MiB, and its processor time in seconds."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    ticks = int(fields[11]) + int(fields[12])
+    return int(fields[21]) * os.sysconf("SC_PAGE_SIZE") / 2**20, ticks / os.sysconf("SC_CLK_TCK")

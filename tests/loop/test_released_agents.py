@@ -1,25 +1,18 @@
 """This controller with agents of the first release, and that release's with these agents."""
 
-import io
-import subprocess
-import tarfile
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 
+from tests.first_release import unpack_first_release
 from tests.lab import Lab
 
 
 @pytest.fixture(scope="module")
 def released(tmp_path_factory, require):
     """The options that run a command from the first release's source, taken from git."""
-    folder, root = tmp_path_factory.mktemp("release"), Path(__file__).parents[2]
-    packages = ["relaybeam", "nodes", "sim_backend", "testbed"]
-    done = subprocess.run(["git", "-C", root, "archive", "f17a277", *packages], capture_output=True)
-    require(not done.returncode, "the first release is not in this checkout's history")
-    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
-        archive.extractall(folder, filter="data")
+    folder = unpack_first_release(tmp_path_factory.mktemp("release"))
+    require(folder, "the first release is not in this checkout's history")
     return {"env": {"PYTHONPATH": str(folder)}}
 
 
