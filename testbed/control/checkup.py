@@ -121,7 +121,8 @@ class Checkup:
             return
         self._note(name, "reachable", "ok", "Its agent answers, with the right key.")
         if member.state != "ready" or member.info is None:
-            self._note(name, "radio", "problem", f"{member.problem.rstrip('.')}.")
+            fix = "" if member.failures else "A radio can be slow to open: raise --wait-s."
+            self._note(name, "radio", "problem", _sentence(member.problem), fix)
             return
         info, ours = member.info, version("relaybeam")
         versions = {"relaybeam": member.software, **info.versions}
@@ -131,7 +132,7 @@ class Checkup:
         text = f"Driver {info.driver}, hardware {info.hardware}."
         self._note(name, "radio", "ok", text, figure=info.driver)
         for caution in info.cautions:
-            self._note(name, "radio", "warning", f"{caution[:1].upper()}{caution[1:].rstrip('.')}.")
+            self._note(name, "radio", "warning", _sentence(caution))
         radio = info.settings
         parts = [f"{radio.carrier_hz / 1e6:.6f} MHz", f"{radio.sample_rate_hz:.0f} S/s"]
         if radio.role != "source":
@@ -288,6 +289,12 @@ class Checkup:
                 "Shorten loop.forward_delay_s, or give it a better reference or stronger links.",
                 f"{degrees:.1f}°",
             )
+
+
+def _sentence(text: str) -> str:
+    """End a radio's words with a full stop, and capitalise them unless they begin with a name."""
+    is_word = text.partition(" ")[0] in ("a", "an", "it", "its", "no", "the", "this")
+    return (text[0].upper() + text[1:] if is_word else text).rstrip(".") + "."
 
 
 def phase_scatter_deg(paths: Complex) -> list[float]:

@@ -31,6 +31,8 @@ _OPTIONS = (
     # With these, an ssh whose link is cut ends even if `up` has been killed.
     "ServerAliveInterval=3",
     "ServerAliveCountMax=4",
+    # An open master connection is used, but no agent's ssh becomes one on which others depend.
+    "ControlMaster=no",
     # A command that the user's configuration runs at login would rule ours out.
     "RemoteCommand=none",
 )

@@ -138,6 +138,7 @@ class Supervisor:
         self._selector.close()
 
     def _step(self) -> None:
+        """Wait briefly for output, and then start, ping or end each process that is due."""
         for key, _ in self._selector.select(_POLL_S):
             self._pass_on_log(key.data)
         now_s = time.monotonic()
@@ -165,6 +166,7 @@ class Supervisor:
                 process.write(lifeline.PING)
 
     def _logins(self, host: str) -> int:
+        """How many agents are still starting on this other host."""
         slots = (slot for slot in self._slots.values() if host and slot.launch.host == host)
         return sum(slot.process is not None and not slot.started for slot in slots)
 
@@ -202,10 +204,13 @@ class Supervisor:
 
 
 def _explain_end(host: str, process: _AgentProcess) -> str:
+    """Say why a process ended: in the agent's own words, if it gave an error."""
     status, lines = process.popen.returncode, list(process.last_lines)
     ended = f"was ended by signal {-status}" if status < 0 else f"ended with status {status}"
+    if lines and lines[-1].startswith("Error: ") and (process.started or not host):
+        return lines[-1].removeprefix("Error: ")
     if process.started:
         return f"Its {'ssh' if host else 'agent'} {ended}."
     if host:
         return ssh.explain_failure(host, status, lines)
-    return lines[-1].removeprefix("Error: ") if lines else f"Its agent {ended} as it started."
+    return "\n".join([f"Its agent {ended} as it started.", *lines[-1:]])

@@ -43,7 +43,7 @@ def test_the_agents_get_the_stated_limits_and_end_when_up_is_killed(desk, cli):
     up.wait_for("ready")
     assert "source1, relay1 will refuse to transmit: the signal would span" in up.output
     told = " ".join(cli("doctor", "lab.toml", "--wait-s", 120, status=1).stdout.split())
-    assert "source1, relay1 (radio). the signal would span" in told and "430 to 440 MHz" in told
+    assert "source1, relay1 (radio). The signal would span" in told and "430 to 440 MHz" in told
     agents = up.children().values()
     up.kill()
     wait_until(lambda: not any(map(is_alive, agents)), "the agents to end", 30)
