@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from nodes.dsp.fit import Fit, Mask
 from nodes.dsp.outside import hit_blocks
-from nodes.dsp.resample import tone
+from nodes.dsp.resample import fft, tone
 from nodes.dsp.tones import tones
 from nodes.dsp.waveform import ROLL_OFF, SAMPLES_PER_SYMBOL, matched_filter
 from nodes.messages.signals import Distortions, Term
@@ -112,7 +112,7 @@ class FitError:
     def image(self, carriers: Sequence[float]) -> tuple[Term, list[Term]]:
         """The IQ images about these carriers: all together, and each as if it were the only one."""
         mirrors = tones(2 * (np.array(carriers) - self._frequency), self._rest.size)
-        in_band = np.fft.ifft(np.fft.fft(self._rest) * matched_filter(self._rest.size) ** 2)
+        in_band = np.fft.ifft(fft(self._rest) * matched_filter(self._rest.size) ** 2)
         matches = (self._waveforms * in_band) @ mirrors.conj().T
         # The matched filter passes this much of each waveform's energy per symbol.
         kept = np.sum(np.abs(self._waveforms) ** 2, axis=1, keepdims=True) + 1e-30
@@ -185,7 +185,7 @@ class FitError:
 def _symbol_spectra(rows: Samples) -> Samples:
     """Each row after the matched filter, at one sample a symbol, as its orthonormal FFT."""
     count = rows.shape[1]
-    spectra = np.fft.fft(rows)
+    spectra = fft(rows)
     spectra *= matched_filter(count) * np.float32((SAMPLES_PER_SYMBOL * count) ** -0.5)
     folded: Samples = spectra[:, : count // 2] + spectra[:, count // 2 :]
     return folded

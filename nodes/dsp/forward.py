@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from nodes.dsp.levels import power
-from nodes.dsp.resample import fast_size, frequencies, phasor
+from nodes.dsp.resample import fast_size, fft, frequencies, phasor
 from nodes.dsp.waveform import ramp
 from nodes.messages import Gate
 from nodes.radio import Samples
@@ -61,5 +61,5 @@ def forward(
     if weighted:
         parts[1, :weighted] = ramp(samples[:weighted].copy())
     used = slice(0 if gates else 1, 2 if weighted else 1)
-    parts[used] = np.fft.ifft(np.fft.fft(parts[used]) * _response(size, passband, delay))
+    parts[used] = np.fft.ifft(fft(parts[used]) * _response(size, passband, delay))
     return ramp(parts[0, : samples.size]), ramp(parts[1, : samples.size])

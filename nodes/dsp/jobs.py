@@ -14,6 +14,9 @@ from nodes.dsp.survey import find_pilot, measure_silence
 from nodes.dsp.waveform import RAMP, SAMPLES_PER_SYMBOL, burst, pilot, reference_of
 from nodes.radio import Samples
 
+# A payload or a calibration pilot is examined in blocks, and so needs this many samples.
+_LEAST_PERIOD = 256
+
 
 def samples_to_send(job: m.Send) -> Samples:
     """The whole burst: the signal, and then its marker if it has one."""
@@ -37,12 +40,15 @@ def fits_window(job: m.Job) -> bool:
             )
         case m.Forward():
             # A relay is half duplex, so its burst must follow its window.
+            spans = [(gate.offset, gate.count) for gate in job.gates]
+            spans += [(0, job.data_count)] if job.data_count else []
             return job.delay > job.count and all(
-                2 * RAMP <= gate.count <= job.count - gate.offset for gate in job.gates
+                2 * RAMP <= count <= job.count - offset for offset, count in spans
             )
         case m.Survey():
             return job.quiet <= job.count and all(
-                SAMPLES_PER_SYMBOL * p.symbols <= p.count <= job.count - p.offset and p.span >= 0
+                _LEAST_PERIOD <= SAMPLES_PER_SYMBOL * p.symbols <= p.count <= job.count - p.offset
+                and p.span >= 0
                 for p in job.pilots
             )
         case m.Sound():
@@ -50,7 +56,7 @@ def fits_window(job: m.Job) -> bool:
         case m.Measure():
             period = SAMPLES_PER_SYMBOL * job.sources[0].symbols
             return (
-                period <= (job.data_count or job.count) <= job.count
+                _LEAST_PERIOD <= period <= (job.data_count or job.count) <= job.count
                 and all(map(_is_whole, job.sources))
                 and _hold_their_slots(job.markers, job.count)
             )

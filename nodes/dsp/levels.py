@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from nodes.dsp.resample import fft
 from nodes.dsp.waveform import SAMPLES_PER_SYMBOL, matched_filter
 from nodes.radio import Samples
 
@@ -23,7 +24,7 @@ def band_power(samples: Samples) -> NDArray[np.float64]:
     of variance σ² reads σ²/2, because the symbol rate is half the sample rate.
     """
     size = samples.shape[-1]
-    filtered = np.fft.fft(samples) * matched_filter(size)
+    filtered = fft(samples) * matched_filter(size)
     total = np.sum(np.abs(filtered) ** 2, axis=-1, dtype=np.float64)
     mean: NDArray[np.float64] = total / size**2
     return mean
@@ -36,7 +37,7 @@ def power_spectrum(samples: Samples) -> NDArray[np.float64]:
     """
     segments = np.resize(samples, (max(1, samples.size // _SPECTRUM_BINS), _SPECTRUM_BINS))
     window = np.hanning(_SPECTRUM_BINS).astype(np.float32)
-    density = np.mean(np.abs(np.fft.fft(segments * window)) ** 2, axis=0, dtype=np.float64)
+    density = np.mean(np.abs(fft(segments * window)) ** 2, axis=0, dtype=np.float64)
     return np.fft.fftshift(density) / (SAMPLES_PER_SYMBOL * float(window @ window))
 
 

@@ -15,7 +15,7 @@ from nodes.dsp.fit import Fit, Mask, Path, fit, refine
 from nodes.dsp.levels import band_power, clipped_fraction, power, power_spectrum
 from nodes.dsp.modulation import BITS, bit_errors, symbols
 from nodes.dsp.outside import clean_samples
-from nodes.dsp.resample import interpolate, tone
+from nodes.dsp.resample import fft, interpolate, tone
 from nodes.dsp.search import search
 from nodes.dsp.tones import TONE_SNR, fit_tones, tones
 from nodes.dsp.waveform import SAMPLES_PER_SYMBOL, matched_filter, reference_of
@@ -156,7 +156,7 @@ def _decide(found: Fit, turn: Samples, source: Expected, noise: float) -> _Decis
         return _Decisions(rest**0.5 / abs(gain), 0, 0, [])
     wanted = found.paths[0]
     samples = (found.rest + found.gains.astype(np.complex64) @ found.waveforms) * turn
-    spectrum = (np.fft.fft(samples) * matched_filter(samples.size)).astype(np.complex64)
+    spectrum = (fft(samples) * matched_filter(samples.size)).astype(np.complex64)
     size = source.symbols * SAMPLES_PER_SYMBOL
     first = wanted.delay + wanted.stretch * (size - 1) / 2
     received = interpolate(spectrum, first, size, -wanted.stretch)[::SAMPLES_PER_SYMBOL]

@@ -23,6 +23,16 @@ def fast_size(least: int) -> int:
     return min(odd << max(0, (-(-least // odd) - 1).bit_length()) for odd in (1, 3, 5, 9, 15))
 
 
+def fft(samples: NDArray[np.complexfloating], size: int | None = None) -> Samples:
+    """`np.fft.fft` along the last axis, in single precision.
+
+    Without a `norm`, numpy works in double precision, which takes up to four times as long.
+    """
+    spectrum: Samples = np.fft.fft(samples.astype(np.complex64, copy=False), size, norm="forward")
+    spectrum *= np.float32(spectrum.shape[-1])
+    return spectrum
+
+
 def phasor(radians: NDArray[np.floating]) -> Samples:
     """exp(j·radians). Single-precision sine and cosine are several times faster than `np.exp`."""
     angle = radians.astype(np.float32, copy=False)

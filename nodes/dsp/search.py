@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from nodes.dsp.resample import fast_size
+from nodes.dsp.resample import fast_size, fft
 from nodes.radio import Samples
 
 # Samples in one call of the FFT, which is several times faster on many rows at once.
@@ -28,13 +28,13 @@ def search(capture: Samples, template: Samples, centre: float = 0.0, span: float
     """
     delays = capture.size - template.size + 1
     size = fast_size(max(capture.size, 2 * template.size))
-    spectrum = np.fft.fft(capture, size)
-    match = np.fft.fft(template, size).conj()
+    spectrum = fft(capture, size)
+    match = fft(template, size).conj()
     energy = np.concatenate([[0.0], np.cumsum(np.abs(capture) ** 2, dtype=np.float64)])
     local = (energy[template.size :] - energy[:delays]) / template.size
     # The floor is for stretches of exact zeros, where rounding in the FFT would win.
     local = np.maximum(local, 1e-6 * local.max() + 1e-30)
-    scale = (1 / (local * float(np.vdot(template, template).real))).astype(np.float32)
+    scale = (1 / (local * float(np.vdot(template, template).real) + 1e-30)).astype(np.float32)
     step = size // (2 * template.size)
     reach = int(np.ceil(span * size / step))
     shifts = round(centre * size) + step * np.arange(-reach, reach + 1)

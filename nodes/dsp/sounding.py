@@ -35,9 +35,11 @@ def estimate_slots(capture: Samples, block: Block, carriers: Sequence[float] = (
     length = spectrum.size
     first, count = min(block.slots), max(block.slots) - min(block.slots) + length
     starts = np.array(block.slots) - first
-    turned = capture[first : first + count] * tone(-source.frequency, count)
-    slots = turned[starts[:, None] + np.arange(length)]
-    delays = source.delay - first - starts - source.stretch * (starts + (length - count) / 2)
+    middles = starts + (length - count) / 2  # of the slots, from that of the block
+    slots = np.array([capture[start : start + length] for start in block.slots])
+    slots *= tone(-source.frequency, length)
+    slots *= np.exp(-2j * np.pi * source.frequency * middles).astype(np.complex64)[:, None]
+    delays = source.delay - first - starts - source.stretch * middles
     if len(carriers):
         slots = _without_tones(slots, np.array(carriers) - source.frequency, spectrum, delays)
     aligned = np.fft.fft(slots, norm="forward") * _advance(delays, length)
@@ -114,5 +116,5 @@ def _without_tones(
 
 
 def _energies(rows: NDArray[np.complexfloating]) -> NDArray[np.float64]:
-    energies: NDArray[np.float64] = np.sum(np.abs(rows) ** 2, axis=1, dtype=np.float64)
+    energies: NDArray[np.float64] = np.einsum("ij,ij->i", rows, rows.conj()).real.astype(float)
     return energies

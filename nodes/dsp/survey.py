@@ -11,7 +11,7 @@ from nodes.dsp.distortion import FitError
 from nodes.dsp.fit import Mask, Path, fit, refine
 from nodes.dsp.levels import band_power, converter_noise
 from nodes.dsp.outside import clean_samples, hit_blocks
-from nodes.dsp.resample import frequencies, tone
+from nodes.dsp.resample import fft, frequencies, tone
 from nodes.dsp.search import search
 from nodes.dsp.tones import find_tones
 from nodes.dsp.waveform import SAMPLES_PER_SYMBOL, matched_filter, pilot
@@ -64,7 +64,7 @@ def _not_hit(samples: Samples) -> Mask | None:
     block = SAMPLES_PER_SYMBOL * _BLOCK_SYMBOLS
     if samples.size < 4 * block:
         return None
-    in_band = np.abs(np.fft.ifft(np.fft.fft(samples) * matched_filter(samples.size))) ** 2
+    in_band = np.abs(np.fft.ifft(fft(samples) * matched_filter(samples.size))) ** 2
     powers = in_band[: samples.size // block * block].reshape(-1, block).mean(axis=1)
     # Noise under one step of the converter comes as rare single steps, which are no burst.
     hit = hit_blocks(powers, _BLOCK_SYMBOLS, converter_noise(samples))
@@ -104,7 +104,7 @@ def _measure_pilot(stretch: Samples, sought: Sought, delay: int) -> Heard | None
     length = reference.samples.size
     period = stretch[delay : delay + length]
     # Every frequency is tried at that delay, in case the search only reached a sidelobe.
-    spectrum = np.abs(np.fft.fft(period * reference.samples.conj(), 4 * length))
+    spectrum = np.abs(fft(period * reference.samples.conj(), 4 * length))
     frequency = float(frequencies(4 * length)[np.argmax(spectrum)])
     # Steps far inside the estimate's own scatter are not worth another fit.
     found = refine(period, fit(period, [Path(reference, 0.0, frequency)]), settled=0.3 / length)

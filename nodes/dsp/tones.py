@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from nodes.dsp.fit import Mask
 from nodes.dsp.levels import power
-from nodes.dsp.resample import fast_size, phasor
+from nodes.dsp.resample import fast_size, fft, phasor
 from nodes.messages.signals import Tone
 from nodes.radio import Samples
 
@@ -54,7 +54,7 @@ def find_tones(samples: Samples, keep: Mask | None = None) -> tuple[list[Tone], 
     found: list[Tone] = []
     rest = samples
     for _ in range(_MOST_TONES):
-        spectrum = np.abs(np.fft.fft(rest, size))
+        spectrum = np.abs(fft(rest, size))
         peak = int(np.argmax(spectrum))
         # A radio's filter lowers the noise at the edges of the band, so its middle sets the level.
         middle = np.concatenate([spectrum[: size // 4 : 4], spectrum[-size // 4 :: 4]])

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nodes.dsp.modulation import symbols as symbols
-from nodes.dsp.resample import frequencies, interpolate
+from nodes.dsp.resample import fft, frequencies, interpolate
 from nodes.errors import InputError
 from nodes.messages.signals import Expected, Modulation, Send
 from nodes.radio import Samples
@@ -39,7 +39,7 @@ class Reference:
     @classmethod
     def of(cls, samples: NDArray[np.complexfloating]) -> Self:
         single = samples.astype(np.complex64)
-        reference = cls(np.fft.fft(single))
+        reference = cls(fft(single))
         reference.samples = single
         return reference
 
@@ -80,7 +80,7 @@ def pilot(pattern: str, count: int) -> Reference:
 
 def payload(pattern: str, count: int, modulation: Modulation = "qpsk") -> Reference:
     """The waveform of `count` symbols, at unit power. Symbol i lies on sample 2i."""
-    spectrum = np.tile(np.fft.fft(symbols(pattern, count, modulation)), SAMPLES_PER_SYMBOL)
+    spectrum = np.tile(fft(symbols(pattern, count, modulation)), SAMPLES_PER_SYMBOL)
     return _at_unit_power(spectrum * matched_filter(spectrum.size))
 
 

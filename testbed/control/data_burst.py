@@ -11,7 +11,7 @@ from testbed.beamforming.model import Complex
 from testbed.control.bench import Bench, result_of, wrong_answer
 from testbed.control.calibration import Calibration, expected, forward_order
 from testbed.control.forwarded_pilots import digital_scale
-from testbed.control.markers import add_markers, marker_samples
+from testbed.control.markers import MarkedOrders, add_markers, marker_samples
 from testbed.control.transmission import Transmission
 from testbed.scenario.timing import MARGIN
 
@@ -23,11 +23,14 @@ _LOOSE_DELAY_S = 0.001
 class Burst:
     """What came back from one data burst."""
 
-    order: m.Measure
+    orders: MarkedOrders
     measured: m.Measured
-    forwards: Mapping[str, m.Forward]
     results: Mapping[str, m.Result]
     middle: float  # when the middle of its payload left the sources, in the round's time
+
+    @property
+    def order(self) -> m.Measure:
+        return self.orders.measure
 
 
 @dataclass(frozen=True)
@@ -35,17 +38,17 @@ class DataBurst:
     """A data burst as it is planned."""
 
     transmission: Transmission
-    order: m.Measure
+    orders: MarkedOrders
     middle: float
 
     def received(self, bench: Bench, results: Mapping[str, m.Result]) -> Burst:
         """Check that the destination's answer fits its order. Raises BurstFailed if not."""
-        order, measured = self.order, result_of(results, bench.destination, m.Measured)
+        order, measured = self.orders.measure, result_of(results, bench.destination, m.Measured)
         kept = 8 * (order.data_count or order.count) * order.keep_samples
         sizes = {len(measured.powers), len(measured.steady)}
         if sizes != {len(order.sources)} or len(measured.samples) != kept:
             raise wrong_answer(bench.destination)
-        return Burst(order, measured, self.transmission.forwards, results, self.middle)
+        return Burst(self.orders, measured, results, self.middle)
 
 
 def digital_gains(
@@ -115,9 +118,10 @@ def plan_data(
     order = m.Measure(
         listen, count, sources, loop.correct_frequency, keep_samples, calibration.carriers
     )
-    sends, forwards, order = add_markers(bench, calibration, sends, forwards, order, window)
+    marked = add_markers(bench, calibration, sends, forwards, order, window)
     end = start + data_extent(bench, calibration) + delay - bench.forward_delay
-    return DataBurst(Transmission(sends, forwards, order, start, end), order, first + length / 2)
+    transmission = Transmission(marked.sends, marked.forwards, marked.measure, start, end)
+    return DataBurst(transmission, marked, first + length / 2)
 
 
 def _lead_in(bench: Bench, calibration: Calibration, source: str) -> int:

@@ -119,8 +119,8 @@ def _check_presence(
     bench: Bench, calibration: Calibration, slots: Sequence[PilotSlot], part: str
 ) -> None:
     memory = calibration.memory
-    by_source = _grouped(slots, lambda slot: slot.source)
-    by_relay = _grouped(slots, lambda slot: slot.relay)
+    by_source = grouped(slots, lambda slot: slot.source)
+    by_relay = grouped(slots, lambda slot: slot.relay)
     sources = [name for name, own in by_source.items() if memory.vanished(own)]
     relays = [name for name, own in by_relay.items() if memory.vanished(own)]
     if not sources and not relays:
@@ -171,7 +171,7 @@ def _weighted(estimates: Sequence[Lateness]) -> Lateness:
     return Lateness(sum(each.samples / each.variance for each in estimates) / weight, 1 / weight)
 
 
-def _grouped(
+def grouped(
     slots: Iterable[PilotSlot], key: Callable[[PilotSlot], str]
 ) -> dict[str, list[PilotSlot]]:
     groups: dict[str, list[PilotSlot]] = {}

@@ -14,6 +14,7 @@ Whatever kept a burst from leaving, cut it short or moved it has done the same t
 """
 
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -24,6 +25,7 @@ from testbed.control.bench import Bench, result_of, wrong_answer
 from testbed.control.calibration import Calibration, expected
 from testbed.control.forwarded_pilots import ForwardedPilots, pilot_gate
 from testbed.control.hidden_faults import check_slots, checks_apply
+from testbed.control.path_memory import KnownPath
 from testbed.scenario.timing import MARGIN, SLOT_GUARD
 
 _SYMBOLS = 64
@@ -35,6 +37,15 @@ _LONGEST_SHARE = 0.2
 _TURNAROUND_S = 0.005
 
 
+class MarkedOrders(NamedTuple):
+    """The orders of one data burst, and the relays that forward each source's marker in turn."""
+
+    sends: Mapping[str, m.Send]
+    forwards: Mapping[str, m.Forward]
+    measure: m.Measure
+    layout: Mapping[str, list[str]]
+
+
 def marks_every_radio(bench: Bench) -> bool:
     """Whether this round's data bursts have room for a marker from each source and each relay."""
     sources, relays = len(bench.sources), len(bench.relays)
@@ -42,7 +53,7 @@ def marks_every_radio(bench: Bench) -> bool:
 
 
 def marker_samples(bench: Bench, calibration: Calibration) -> int:
-    """By how many samples `add_markers` lengthens a data burst, at most."""
+    """By how many samples `add_markers` lengthens the next data burst, at most."""
     blocks = _layout(bench, calibration)
     return sum(map(_block_samples, blocks.values())) + 2 * MARGIN if blocks else 0
 
@@ -54,13 +65,13 @@ def add_markers(
     forwards: Mapping[str, m.Forward],
     measure: m.Measure,
     window: float,
-) -> tuple[dict[str, m.Send], dict[str, m.Forward], m.Measure]:
+) -> MarkedOrders:
     """The orders of one data burst, with its markers. `window` is as for `expected`."""
     clocks, wanted = calibration.clocks, calibration.sources[0]
     sends, forwards = dict(sends), dict(forwards)
     time = round(clocks[wanted].time(sends[wanted].start, sends[wanted].count)) + SLOT_GUARD
-    blocks = []
-    for source, relays in _layout(bench, calibration).items():
+    blocks, layout = [], _layout(bench, calibration)
+    for source, relays in layout.items():
         data, size = sends[source], _block_samples(relays)
         offset = clocks[source].tick(time) - data.start
         marker = Marker(source, _SYMBOLS, data.count, offset)
@@ -89,25 +100,25 @@ def add_markers(
             markers=tuple(blocks),
             dc=calibration.floors[bench.destination].dc,
         )
-    return sends, forwards, measure
+    return MarkedOrders(sends, forwards, measure, layout)
 
 
 def check_markers(
     bench: Bench,
     calibration: Calibration,
-    order: m.Measure,
-    forwards: Mapping[str, m.Forward],
+    orders: MarkedOrders,
     results: Mapping[str, m.Result],
     sending: Collection[str],
 ) -> None:
     """Raise BurstFailed if the markers show a fault of a source, or of a relay in `sending`."""
+    order = orders.measure
     if not order.markers:
         return
     measured = result_of(results, bench.destination, m.Measured)
     if len(measured.markers) != len(order.markers):
         raise wrong_answer(bench.destination)
-    pilots = ForwardedPilots(bench, calibration, forwards, results)
-    blocks = zip(_layout(bench, calibration).items(), order.markers, measured.markers, strict=True)
+    pilots = ForwardedPilots(bench, calibration, orders.forwards, results)
+    blocks = zip(orders.layout.items(), order.markers, measured.markers, strict=True)
     slots = [
         slot
         for (source, relays), block, found in blocks
@@ -122,14 +133,14 @@ def _layout(bench: Bench, calibration: Calibration) -> dict[str, list[str]]:
     """The relays that forward each source's marker, in order. The weakest go if time is short."""
     room = _room(bench)
     wanted, *others = sources = calibration.sources
-    relays = sorted(calibration.relays, key=lambda relay: -calibration.path_snr(wanted, relay))
+    snr = {key: _snr(bench, path) for key, path in calibration.memory.paths.items()}
+    relays = sorted(calibration.relays, key=lambda relay: -snr[wanted, relay])
     slots = [(wanted, relays[0])]
-    slots += [(s, max(relays, key=lambda relay: calibration.path_snr(s, relay))) for s in others]
+    slots += [(source, max(relays, key=lambda relay: snr[source, relay])) for source in others]
     slots += [(wanted, relay) for relay in relays[1:]]
     for relay in relays:
-        best = max(sources, key=lambda source: calibration.path_snr(source, relay))
-        faint = calibration.path_snr(wanted, relay)
-        if faint < _CLEAR_SNR and calibration.path_snr(best, relay) > 2 * faint:
+        best = max(sources, key=lambda source: snr[source, relay])
+        if snr[wanted, relay] < min(_CLEAR_SNR, snr[best, relay] / 2):
             slots.append((best, relay))
     blocks: dict[str, list[str]] = {}
     for source, relay in dict.fromkeys(slots):
@@ -137,6 +148,12 @@ def _layout(bench: Bench, calibration: Calibration) -> dict[str, list[str]]:
         if room >= 0:
             blocks.setdefault(source, []).append(relay)
     return blocks
+
+
+def _snr(bench: Bench, path: KnownPath) -> float:
+    """The SNR per symbol of a path's pilot at the whole power budget, by its last sounding."""
+    heard = max(path.heard, 0.0)
+    return path.power / (path.power / max(heard, 1.0) + (heard + 1) / bench.plan.budget)
 
 
 def _room(bench: Bench) -> int:

@@ -27,6 +27,7 @@ class PilotSlot(NamedTuple):
     floor: float  # the destination's own noise per symbol
     match: SlotMatch | None  # None from an agent of protocol 1
     heard: float | None  # |f|²·P, from the power that the relay received. None likewise
+    hit: bool = False  # by an outside burst
 
     @property
     def match_snr(self) -> float:
@@ -88,10 +89,11 @@ def is_silent(seen: float, count: int, due: float, change: float) -> bool:
 
     All three powers are sums over the estimates, each in units of its own variance: what was
     `seen`, what was `due`, and the variance of the `change` since. A fade leaves a Gaussian gain
-    about the old one, which only rarely falls into the small disc that noise fills.
+    about the old one, which only rarely falls into the small disc that noise fills. A path that
+    is already within one such change of zero is not judged.
     """
     disc = count + 3 * math.sqrt(count) + 3
-    if seen > disc or due < disc:
+    if seen > disc or due < max(disc, change):
         return False
     distance = (math.sqrt(due) - math.sqrt(disc)) ** 2
     return min(1.0, disc / (1 + change)) * math.exp(-distance / (1 + change)) < _UNLIKELY

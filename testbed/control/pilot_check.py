@@ -8,19 +8,29 @@ left out, and `hidden_faults` looks for what the drivers did not report.
 import cmath
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nodes import messages as m
 from testbed.control.bench import Bench, BurstFailed
 from testbed.control.calibration import Calibration
-from testbed.control.hidden_faults import Lateness, check_slots, checks_apply, outside_burst
+from testbed.control.hidden_faults import (
+    Lateness,
+    check_slots,
+    checks_apply,
+    grouped,
+    outside_burst,
+)
 from testbed.control.path_memory import PathMemory, PilotSlot
 from testbed.runs.evidence import SoundingEvidence
 
 # A slot may hold this share of its pilot's power as distortion, besides the predicted noise.
 _DISTORTION = 0.03
+# Under this SNR, the power that a relay received says little of a source.
+_LEAST_HEARD = 0.5
 # The noise of a relay's quietest slot sets its level, up to this many times what it had before.
 _LOUDER = 3.0
 # The variance, in radians², that the error in frequency adds to a path with only one slot.
@@ -61,14 +71,18 @@ def read_paths(
     then added to it.
     """
     memory, slots = calibration.memory, [slot for block in blocks for slot in block.slots]
-    hit: set[PilotSlot] = set()
     if checks_apply(bench):
         lateness = check_slots(bench, calibration, slots, "pilot")
-        hit = _hit_slots(memory, slots)
+        if hit := _hit_slots(memory, slots):
+            blocks = [
+                block._replace(slots=[slot._replace(hit=slot in hit) for slot in block.slots])
+                for block in blocks
+            ]
+            slots = [slot for block in blocks for slot in block.slots]
         for block in blocks:
-            _check_pairs(block.slots, hit)
+            _check_pairs(block.slots)
         _remember_delays(memory, lateness)
-    paths = [_paths(bench, memory, block, hit) for block in blocks]
+    paths = [_paths(bench, memory, block) for block in blocks]
     memory.remember_powers(
         {
             (block.source, relay): path
@@ -78,7 +92,7 @@ def read_paths(
     )
     for block in blocks:
         _remember_heard(memory, block.slots)
-    return paths, SoundingEvidence(hit_slots=len(hit), echoes=_echoes(slots, hit))
+    return paths, SoundingEvidence(hit_slots=sum(slot.hit for slot in slots), echoes=_echoes(slots))
 
 
 def was_hit(calibration: Calibration, blocks: Sequence[HeardBlock]) -> bool:
@@ -86,46 +100,44 @@ def was_hit(calibration: Calibration, blocks: Sequence[HeardBlock]) -> bool:
     return bool(_hit_slots(calibration.memory, [slot for each in blocks for slot in each.slots]))
 
 
-def _hit_slots(memory: PathMemory, slots: Sequence[PilotSlot]) -> set[PilotSlot]:
+def _hit_slots(memory: PathMemory, slots: Sequence[PilotSlot]) -> list[PilotSlot]:
     """The slots with far more noise than is predicted, and than their relay's other slots have."""
-    loudness: dict[PilotSlot, float] = {}
-    quietest: dict[str, float] = {}
-    for slot in slots:
-        if slot.match:
-            due = slot.floor + memory.known(slot).forwarded_noise + _DISTORTION * slot.match.power
-            loudness[slot] = times = slot.match.noise / due
-            quietest[slot.relay] = min(times, quietest.get(slot.relay, math.inf))
-    levels = {
-        relay: max(1.0, min(times, _LOUDER * memory.loudness.get(relay, 1.0)))
-        for relay, times in quietest.items()
-    }
-    memory.loudness |= levels
-    return {
-        slot
-        for slot, times in loudness.items()
-        if times > levels[slot.relay] * (3 + 12 / math.sqrt(slot.symbols))
-    }
+    hit = []
+    for relay, own in grouped(slots, lambda slot: slot.relay).items():
+        matches = [slot.match for slot in own if slot.match]
+        if not matches:
+            continue
+        # The link to the destination may have come out of a fade, and the relay's noise with it.
+        heard = sum(max(slot.heard or memory.known(slot).heard, _LEAST_HEARD) for slot in own)
+        forwarded = sum(match.power for match in matches) / heard
+        forwarded = max(forwarded, memory.known(own[0]).forwarded_noise)
+        loudness = [
+            match.noise / (slot.floor + forwarded + _DISTORTION * match.power)
+            for slot, match in zip(own, matches, strict=True)
+        ]
+        level = max(1.0, min(*loudness, _LOUDER * memory.loudness.get(relay, 1.0)))
+        memory.loudness[relay], limit = level, level * (3 + 12 / math.sqrt(own[0].symbols))
+        hit += [slot for slot, times in zip(own, loudness, strict=True) if times > limit]
+    return hit
 
 
-def _check_pairs(block: Sequence[PilotSlot], hit: set[PilotSlot]) -> None:
+def _check_pairs(block: Sequence[PilotSlot]) -> None:
     """Raise BurstFailed for a path that has no good slot, or that ended between its two."""
     for first, second in _pairs(block):
-        if first in hit and second in hit:
+        if first.hit and second.hit:
             raise outside_burst(f"the pilots through {first.relay}")
         power, left = abs(first.gain) ** 2, abs(second.gain) ** 2
         strong = power > _STRONG_SNR * max(first.variance, second.variance)
-        if strong and left < _COLLAPSED * power and second not in hit:
+        if strong and left < _COLLAPSED * power and not second.hit:
             reason = f"The pilot of {first.source} through {first.relay} ended before its time."
             raise BurstFailed("samples-lost", None, reason)
 
 
-def _paths(
-    bench: Bench, memory: PathMemory, block: HeardBlock, hit: set[PilotSlot]
-) -> list[PathEstimate]:
+def _paths(bench: Bench, memory: PathMemory, block: HeardBlock) -> list[PathEstimate]:
     """Each relay's two slots, turned back by the error in frequency and averaged."""
     starts, pairs = block.order.slots, _pairs(block.slots)
-    gaps = [starts[-1 - n] - starts[n] for n in range(len(pairs))]
-    error = _frequency_error(pairs, gaps, hit) if bench.loop.correct_frequency else 0.0
+    gaps = tuple(starts[-1 - n] - starts[n] for n in range(len(pairs)))
+    error = _frequency_error(pairs, gaps) if bench.loop.correct_frequency else 0.0
     if error:
         measured = block.order.source.frequency + error
         before = memory.frequencies.get(block.source, block.order.source.frequency)
@@ -134,31 +146,35 @@ def _paths(
     for (first, second), gap in zip(pairs, gaps, strict=True):
         turn = cmath.rect(1, math.pi * error * gap)
         early, late = first.gain * turn, second.gain / turn
-        if first in hit or second in hit:
-            gain, variance = (late, second.variance) if first in hit else (early, first.variance)
+        if first.hit or second.hit:
+            gain, variance = (late, second.variance) if first.hit else (early, first.variance)
             paths.append(PathEstimate(gain, variance + _LONE_SLOT * abs(gain) ** 2))
         else:
             paths.append(PathEstimate((early + late) / 2, (first.variance + second.variance) / 4))
     return paths
 
 
-def _frequency_error(
-    pairs: Sequence[tuple[PilotSlot, PilotSlot]], gaps: Sequence[int], hit: set[PilotSlot]
-) -> float:
+def _frequency_error(pairs: Sequence[tuple[PilotSlot, PilotSlot]], gaps: tuple[int, ...]) -> float:
     """How far the source has drifted from its expected frequency, in cycles per sample.
 
     Zero unless the phases between the pairs' slots, `gaps` samples apart, show that clearly.
     """
     products = [
-        0 if a in hit or b in hit else 2 * b.gain * a.gain.conjugate() / (a.variance + b.variance)
+        0 if a.hit or b.hit else 2 * b.gain * a.gain.conjugate() / (a.variance + b.variance)
         for a, b in pairs
     ]
-    errors = _TURNS / gaps[0]
-    likelihood = (np.exp(-2j * np.pi * np.outer(errors, gaps)) @ products).real
+    likelihood = (_turns_back(gaps) @ products).real
     # One pair alone fits errors a whole turn apart equally well, so the smaller is preferred.
     best = int(np.argmax(likelihood - 0.01 * np.abs(_TURNS) * likelihood.max()))
     clear = likelihood[best] - likelihood[_TURNS.size // 2] > _DRIFT_EVIDENCE
-    return float(errors[best]) if clear else 0.0
+    return float(_TURNS[best] / gaps[0]) if clear else 0.0
+
+
+@lru_cache(maxsize=8)
+def _turns_back(gaps: tuple[int, ...]) -> NDArray[np.complex128]:
+    """For each frequency error that is tried, the factors that undo it over each gap."""
+    factors: NDArray[np.complex128] = np.exp(-2j * np.pi * np.outer(_TURNS / gaps[0], gaps))
+    return factors
 
 
 def _remember_delays(memory: PathMemory, lateness: dict[tuple[str, str], Lateness]) -> None:
@@ -179,11 +195,11 @@ def _remember_heard(memory: PathMemory, block: Sequence[PilotSlot]) -> None:
             memory.known(first).heard = (low + high) / 2 if alike else low
 
 
-def _echoes(slots: Sequence[PilotSlot], hit: set[PilotSlot]) -> dict[str, float]:
+def _echoes(slots: Sequence[PilotSlot]) -> dict[str, float]:
     """For each relay with a clear pilot, its echoes' power over its paths'."""
     totals: dict[str, tuple[float, float]] = {}
     for slot in slots:
-        if slot.match and slot.match_snr > _STRONG_SNR and slot not in hit:
+        if slot.match and slot.match_snr > _STRONG_SNR and not slot.hit:
             echo, power = totals.get(slot.relay, (0.0, 0.0))
             totals[slot.relay] = echo + slot.match.echo, power + slot.match.power
     return {relay: echo / power for relay, (echo, power) in totals.items()}

@@ -54,7 +54,7 @@ def judge(
     signal, least = float(powers[0]), least_detected(noise / symbols, len(bursts))
 
     for k, name in enumerate(calibration.sources):
-        unmarked = [b for b in bursts if all(x.source.pattern != name for x in b.order.markers)]
+        unmarked = [b for b in bursts if name not in b.orders.layout]
         if powers[k] < 2 * least and any(_missed_by_relays(calibration, b, name) for b in unmarked):
             raise BurstFailed("missing", name, f"The burst from {name} did not reach the relays.")
         paths = arriving[:, bench.source_names.index(name)]
@@ -95,7 +95,7 @@ def _check_burst(
     if measured.noise < _LEAST_NOISE * calibration.floors[bench.destination].noise:
         reason = f"{bench.destination} received far less than its noise floor: its samples are bad."
         raise BurstFailed("samples-lost", bench.destination, reason)
-    check_markers(bench, calibration, burst.order, burst.forwards, burst.results, sending)
+    check_markers(bench, calibration, burst.orders, burst.results, sending)
     if measured.hit_share > _MOST_HIT:
         raise outside_burst("the data")
     return shares

@@ -53,7 +53,7 @@ def plan_frames(
     bench: Bench,
     calibration: Calibration,
     start: float,
-    heard: Real | None = None,
+    heard: None = None,
     only: int | None = None,
 ) -> list[Frame]:
     """Plan a sounding from time `start`, or `only` the frame at this position in it."""

@@ -294,6 +294,9 @@ def test_any_valid_order_gets_an_answer_and_stays_within_the_limits(boss):
                 # A time that the radio can keep, or nearly every order would just be late.
                 count = 16 + order.count % 20_000
                 order = msgspec.structs.replace(order, start=boss.burst().start, count=count)
+            if isinstance(order, m.Send) and order.lead_in % 4:
+                # Likewise a marker and a waveform, which are seldom valid by chance.
+                order = msgspec.structs.replace(order, marker=None, waveform=b"")
             boss.send(command := boss.command(order))
             if isinstance(order, m.Forward):
                 boss.send(boss.command(m.SetGain((1e6, 0), order.start)))

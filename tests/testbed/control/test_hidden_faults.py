@@ -135,11 +135,13 @@ def test_poor_pilots_never_make_a_good_burst_missing():
 
 def test_links_that_fade_are_no_fault():
     random, room = np.random.default_rng(4), ready()
+    room.set_channels(F, G * [1, 0.15, 1])
+    room.calibrate()
     for _ in range(15):
         for step in (room.sound, room.measure):
             # What 27 ms do at about 3 Hz.
-            F, g = 0.94 * room.F + 3 * gaussian(random, 3, 2), 0.94 * room.g
-            room.set_channels(F, g + 1.3 * gaussian(random, 3))
+            first_hop = 0.94 * room.F + 3 * gaussian(random, 3, 2)
+            room.set_channels(first_hop, 0.94 * room.g + 1.3 * gaussian(random, 3))
             try:
                 step()
             except BurstFailed as error:
