@@ -36,6 +36,8 @@ LEAST_GAP_DB = 0.5
 # Every sounding has some error. Up to this much, rms, is no cause for remark.
 _ORDINARY_ERROR_DB = 0.2
 _IMPLAUSIBLE_SIGMAS = 6
+# A sounding is poor when its errors have this share of the paths' power.
+_POOR_SOUNDING = 0.1
 
 
 class DriftedRelay(Struct, frozen=True, kw_only=True):
@@ -151,7 +153,10 @@ class GapAnalyser:
         costs_db["estimation"] = _typical(misjudged)
         costs_db["oscillator"] += abs(drift_db)
         if reception is None or not math.isfinite(gap_db := reception.sinr_db - predicted_db):
-            return BurstAnalysis(costs_db=costs_db)
+            # Near a null of the wanted signal any error is many dB, so only a poor sounding counts.
+            weights, sounded = np.abs(measurement.gains) ** 2, np.abs(paths_of(estimate).paths) ** 2
+            poor = weights @ noise[:, 0] > _POOR_SOUNDING * (weights @ sounded[:, 0])
+            return BurstAnalysis(costs_db=costs_db if poor or self.dynamics.moving else {})
 
         time_s = measurement.steps[-1].time_s if measurement.steps else None
         if self.dynamics.moving and before and after and record.history and time_s is not None:
