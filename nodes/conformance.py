@@ -18,7 +18,7 @@ _LEAD_S = 0.1
 _FORWARD_DELAY_S = 0.020
 
 
-class CheckResult(Struct, frozen=True):
+class ConformanceResult(Struct, frozen=True):
     """How one check went: what was seen if it passed, and otherwise what was wrong."""
 
     check: str
@@ -30,7 +30,7 @@ class _Nonconforming(Exception):
     """The radio did not do what `Radio` promises."""
 
 
-def check_radio(open_it: Callable[[], Radio], *, transmit: bool) -> list[CheckResult]:
+def check_radio(open_it: Callable[[], Radio], *, transmit: bool) -> list[ConformanceResult]:
     """Run every check that the radio's role allows. Only with `transmit` is anything sent: zeros.
 
     A check that fails does not stop the others.
@@ -38,7 +38,7 @@ def check_radio(open_it: Callable[[], Radio], *, transmit: bool) -> list[CheckRe
     try:
         radio = open_it()
     except RadioFault as fault:
-        return [CheckResult("opens", False, str(fault))]
+        return [ConformanceResult("opens", False, str(fault))]
     try:
         role = radio.info.settings.role
         checks = [("opens", _opens), ("clock", _clock)]
@@ -55,16 +55,18 @@ def check_radio(open_it: Callable[[], Radio], *, transmit: bool) -> list[CheckRe
     return [*results, _run("opens again", lambda _: _opens_again(open_it), radio)]
 
 
-def _run(name: str, check: Callable[[Radio], str], radio: Radio) -> CheckResult:
+def _run(name: str, check: Callable[[Radio], str], radio: Radio) -> ConformanceResult:
     """Run one check, which returns what it saw or raises what was wrong."""
     try:
-        return CheckResult(name, True, check(radio))
+        return ConformanceResult(name, True, check(radio))
     except RadioFault as fault:
-        return CheckResult(name, False, f"{fault.kind}: {fault}")
+        return ConformanceResult(name, False, f"{fault.kind}: {fault}")
     except _Nonconforming as broken:
-        return CheckResult(name, False, str(broken))
+        return ConformanceResult(name, False, str(broken))
     except Exception as error:  # an agent survives only a RadioFault
-        return CheckResult(name, False, f"raised {type(error).__name__}, not RadioFault: {error}")
+        return ConformanceResult(
+            name, False, f"raised {type(error).__name__}, not RadioFault: {error}"
+        )
 
 
 def _expect(condition: object, otherwise: str) -> None:

@@ -24,6 +24,8 @@ class Driver(Struct, frozen=True, kw_only=True):
     keys: tuple[str, ...] = ()
     # The arguments that list its radios without searching the network, if there are such.
     usb_search: str = ""
+    # What its radios need, besides the driver, before they can be found.
+    needs: str = ""
     # Why it cannot time a burst, and so can only be the destination. Empty if it can.
     untimed: str = ""
     # Timed bursts are taken on trust. Otherwise they are tried when the device opens.
@@ -89,6 +91,7 @@ _LIME = Driver(
     name="lime",
     keys=("FX3", "FT601", "PCIEXillybus"),
     usb_search="driver=lime",
+    needs="its udev rules (on Debian: limesuite-udev)",
     trusted=True,
     # One packet in each transfer keeps the clock, which is the last packet's stamp, fresh.
     rx_stream_args=lambda rate_hz: {"latency": "0"} if rate_hz <= 2.5e6 else {},
@@ -112,6 +115,7 @@ DRIVERS = (
         name="uhd",
         keys=("b100", "b200", "e3xx", "n3xx", "usrp2", "x300", "x4xx"),
         usb_search="driver=uhd,type=b200",
+        needs="UHD's udev rules and images (on Debian: uhd-host, then run uhd_images_downloader)",
         trusted=True,
         # A B200 or N200 then drops the whole of a late burst. The newer USRPs ignore this and drop
         # only the late packets, so every packet carries its time.
@@ -130,6 +134,7 @@ DRIVERS = (
         name="bladerf",
         keys=("bladeRF",),
         usb_search="driver=bladerf",
+        needs="its udev rules and the board's FPGA image",
         trusted=True,
         # An idle receiver overruns, and then drops its transfers in flight, so those are few.
         rx_stream_args=lambda rate_hz: _bladerf_buffers(rate_hz, transfers=4),

@@ -36,7 +36,7 @@ def open_radio(settings: RadioSettings) -> Radio:
         time_source=settings.time_source or args.get("time_source", ""),
     )
     try:
-        radio = SoapyRadio(_make(soapy, settings.args))
+        radio = SoapyRadio(_make(soapy, settings.args, name))
         try:
             radio._set_up(soapy, name, settings, versions)
         except BaseException:
@@ -53,15 +53,17 @@ def open_radio(settings: RadioSettings) -> Radio:
     return radio
 
 
-def _make(soapy: ModuleType, args: str) -> Any:
+def _make(soapy: ModuleType, args: str, name: str) -> Any:
     """Open the one device that matches `args`."""
     # A networked radio is listed once for each of its addresses.
     serials = {dict(found).get("serial", "") for found in soapy.Device.enumerate(args)}
     if not serials:
+        needs = identify("", name).needs
         raise RadioFault(
             "refused",
             f"no device matches {args!r}. Check its cable, its power and this user's permission "
-            "to use it. `SoapySDRUtil --find=driver=NAME` lists what a driver sees.",
+            "to use it. `SoapySDRUtil --find=driver=NAME` lists what a driver sees."
+            + (needs and f" Such a radio also needs {needs}."),
         )
     if len(serials) > 1:
         raise RadioFault(

@@ -22,7 +22,10 @@ class Receiver : public Transmitter {
 public:
     explicit Receiver(const SoapySDR::Kwargs &args)
         : Transmitter(args), _lose(int64_t(number(args, "lose", 75))),
-          _latencyS(number(args, "latency_s", 0)) {}
+          _latencyS(number(args, "latency_s", 0)) {
+        // A delayed stream delivers the past, of which virtual time keeps no record.
+        if (_latencyS && !_wall) throw std::runtime_error("latency_s needs sim.clock = \"wall\"");
+    }
 
     int readStream(SoapySDR::Stream *, void *const *buffers, const size_t room, int &flags,
                    long long &timeNs, const long timeoutUs) override {
@@ -154,7 +157,7 @@ private:
     // Virtual time has no record of the past, so zeros stand for it. A read that may wait moves
     // time on by exactly the samples that it asks for.
     bool streamVirtual(int64_t &tick, size_t room, long timeoutUs) {
-        int64_t blank = now() - ticks(_latencyS) - tick;
+        int64_t blank = now() - tick;
         std::vector<Sample> samples;
         if (timeoutUs) {
             // A radio does not hear its own burst.

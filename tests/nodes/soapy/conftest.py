@@ -25,7 +25,7 @@ def module(require):
         yield folder
 
 
-class Bench:
+class ThreeRadios:
     """An air with one radio for each role, named after it. Drivers are imitations, or "sim"."""
 
     def __init__(self, profile, wall_clock):
@@ -61,7 +61,7 @@ def benches():
 
     def get(profile, wall_clock=False):
         if (key := (profile, wall_clock)) not in made:
-            made[key] = Bench(PROFILES[profile], wall_clock)
+            made[key] = ThreeRadios(PROFILES[profile], wall_clock)
         # 60 dB over the noise at each hop, for samples at full scale.
         made[key].air.set_links({("source", "relay"): 1000, ("relay", "destination"): 1000})
         return made[key]

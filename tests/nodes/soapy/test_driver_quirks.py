@@ -1,10 +1,13 @@
 """Behaviour found in each driver's source, which the imitations copy and relaybeam must handle."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from nodes.limits import Limits
-from nodes.radio import RadioFault
+from nodes.radio import RadioFault, RadioSettings
+from nodes.soapy.radio import open_radio
 from tests.nodes.soapy.bursts import DELAY, assert_arrived, chain, chips, forward, job, refusal
 
 pytestmark = pytest.mark.usefixtures("module")
@@ -195,3 +198,21 @@ def test_a_bladerf_is_not_given_a_burst_so_early_that_its_transfers_time_out(ben
     with job(source):
         source.transmit(start, chips(20_000))
     assert bench.status("source").bursts == before + 1
+
+
+@pytest.mark.parametrize(
+    ("driver", "words"), [("uhd", "uhd-host"), ("lime", "limesuite-udev"), ("bladerf", "FPGA")]
+)
+def test_a_radio_that_is_not_found_names_what_it_needs_besides_its_driver(
+    monkeypatch, driver, words
+):
+    # No real driver is asked: some would search the network.
+    soapy = SimpleNamespace(
+        KwargsFromString=lambda _: {"driver": driver},
+        Device=SimpleNamespace(enumerate=lambda _: []),
+    )
+    monkeypatch.setattr("nodes.soapy.radio.load_binding", lambda: soapy)
+    monkeypatch.setattr("nodes.soapy.radio.driver_versions", lambda *_: {})
+    args = f"driver={driver}"
+    with pytest.raises(RadioFault, match=f"no device matches.*{words}"):
+        open_radio(RadioSettings(role="relay", carrier_hz=915e6, sample_rate_hz=1e6, args=args))

@@ -214,6 +214,7 @@ def test_a_reference_named_among_the_arguments_is_used_though_the_driver_ignores
         ("uhd", "fault=typo", {}, "'typo' is not one of: late-transmit"),
         ("uhd", "falt=gap", {}, "'falt' is not one of"),
         ("uhd", "at=soon", {}, "at must be a number"),
+        ("uhd", "latency_s=0.02", {}, "latency_s needs sim.clock"),
         ("uhd", "node=nobody", {}, "the air has no radio nobody"),
         ("uhd", "air=/nowhere", {}, "no device matches"),
     ],
