@@ -5,12 +5,13 @@ import quadriga_lib
 
 
 def write_indoor_channels(
-    path, *, relays=5, sources=3, seconds=4.0, interval_s=0.01, speed_kmh=1.2, seed=1
+    path, *, relays=5, sources=3, seconds=4.0, interval_s=0.01, speed_kmh=1.2, room_kmh=1.2, seed=1
 ):
     """Save a time series for every link at `path` (.npz), and return the [sim] keys that play it.
 
-    Each link is model B (a home) at 915 MHz and 8 m, which is out of sight. One end and the
-    surroundings both move at `speed_kmh`. All are scaled to the paper's mean power of 10.
+    Each link is model B (a home) at 915 MHz and 8 m, which is out of sight. One end moves at
+    `speed_kmh`, and the surroundings at `room_kmh`. 1.2 km/h is a Doppler shift of 1 Hz.
+    All are scaled to the paper's mean power of 10.
     """
     antenna = quadriga_lib.arrayant.generate("omni")
     count = relays * (sources + 1)
@@ -23,7 +24,7 @@ def write_indoor_channels(
         observation_time=seconds,
         update_rate=interval_s,
         speed_station_kmh=speed_kmh,
-        speed_env_kmh=speed_kmh,
+        speed_env_kmh=room_kmh,
         Dist_m=np.full(count, 8.0),
         seed=seed,
     )

@@ -32,6 +32,8 @@ _CALIBRATION_LIFE_S = 3.0
 # After so many faults of one node in a row, the calibration is in doubt. Before the round's first
 # data, a relay with so many that are not merely late sits the round out.
 _STRIKES = 3
+# A link of this SNR is far above the least that the calibration can hear.
+_CLEAR_SNR = 0.3
 
 
 class ChannelState:
@@ -60,6 +62,7 @@ class ChannelState:
         self.left_out: list[Failure] = []
         self.has_started = False  # an estimate has been given out, so the relays and powers stay
         self._expires: float | None = None  # when the calibration does; None if there is none
+        self._clearly_heard: set[str] = set()
         self._strikes: tuple[str | None, int] = None, 0
 
     def fresh(self, algorithm: str) -> Estimate:
@@ -90,7 +93,8 @@ class ChannelState:
                     self.repeat(
                         "calibration" if calibrating else "sounding", algorithm, error.failure
                     )
-        self.has_started = True
+        if not self.has_started:
+            self.has_started, self._clearly_heard = True, _clearly_heard(self.calibration)
         if not loop.predict:
             return self.tracker.latest(self.powers)
         return self.tracker.predicted(self.schedule.data_time / self._bench.rate_hz, self.powers)
@@ -165,9 +169,16 @@ class ChannelState:
             self.repeats and self.repeats[-1].failure.kind == "clipped"
         )
         self._expires = None
-        self.calibration = calibration = calibrate(
-            bench, self.known, self._radios, keep_gains=keep_gains
-        )
+        try:
+            calibration = calibrate(bench, self.known, self._radios, keep_gains=keep_gains)
+        except BurstFailed as error:
+            if error.failure.kind == "weak" and self.has_started:
+                raise _vanished(self._suspect()) from error
+            raise
+        # Going on without a node that has fallen silent would be another experiment.
+        if lost := sorted(self._clearly_heard - {*calibration.sources, *calibration.relays}):
+            raise _vanished(lost[0])
+        self.calibration = calibration
         self.known = calibration.nodes
         heard = calibrated_powers(bench, calibration)
         if bench.plan.powers is None and not self.has_started:
@@ -179,6 +190,10 @@ class ChannelState:
             _CALIBRATION_LIFE_S + 8 * bench.loop.extra_age_s
         )
 
+    def _suspect(self) -> str | None:
+        """The node of the latest fault that named one."""
+        return next((r.failure.node for r in reversed(self.repeats) if r.failure.node), None)
+
     def _sound(self, for_data: bool) -> None:
         sounding = self.schedule.sound(for_data)
         self.history.append(sounding)
@@ -187,3 +202,14 @@ class ChannelState:
             relay = self._bench.relay_names[row]
             reason = f"The paths through {relay} jumped between two soundings."
             raise BurstFailed("inconsistent", relay, reason)
+
+
+def _clearly_heard(calibration: Calibration) -> set[str]:
+    """The sources and relays whose pilots were too strong to be missed by chance."""
+    senders = {sender for (sender, _), snr in calibration.snr.items() if snr > _CLEAR_SNR}
+    return senders & {*calibration.sources, *calibration.relays}
+
+
+def _vanished(node: str | None) -> BurstFailed:
+    reason = f"{node or 'A node'} was heard at the round's start, and has fallen silent since."
+    return BurstFailed("missing", node, f"{reason} Check its radio, cables and antenna.")

@@ -72,7 +72,8 @@ def test_free_running_radios_need_every_part_of_the_synchronisation(run, fixed, 
 
 
 def test_each_relays_delay_is_calibrated_to_a_twentieth_of_a_sample(run, fixed):
-    from sim_backend.hardware import PROFILES, Hardware
+    from sim_backend.hardware import Hardware
+    from sim_backend.profiles import PROFILES
 
     run(2, algorithms=["consensus"], sim={"radios": "crystal", "channels": fixed})
     radios = {f"relay{m}": Hardware(f"relay{m}", PROFILES["crystal"], 1) for m in (1, 2, 3)}
@@ -110,7 +111,8 @@ def test_dead_links_cost_nothing_but_their_relays(run, tmp_path):
     assert not result.gains[:, :, [1, 3]].any()
 
 
-def test_a_bad_burst_gets_a_reason_and_no_number(run, fixed):
+@pytest.mark.parametrize("repeats", [0, 4])
+def test_a_bad_burst_gets_a_reason_and_no_number(run, fixed, repeats):
     faults = [
         ("gain-step", "relay1", "clipped", "relay1"),
         ("gain-step", "destination", "clipped", "destination"),
@@ -124,9 +126,16 @@ def test_a_bad_burst_gets_a_reason_and_no_number(run, fixed):
         {"kind": kind, "node": node, "size": 30, "rounds": [i]}
         for i, (kind, node, *_) in enumerate(faults)
     ]
-    run(len(faults) + 1, algorithms=TWO, sim={"channels": fixed, "faults": planted})
+    sim, loop = {"channels": fixed, "faults": planted}, {"max_repeats": repeats}
+    run(len(faults) + 1, algorithms=TWO, sim=sim, loop=loop)
     *spoiled, last = open_run(run.folder).rounds()
     for record, (*_, kind, node) in zip(spoiled, faults, strict=True):
+        if repeats and kind == "clipped":
+            # A new calibration lowers the receive gain, so this fault alone can be mended.
+            assert (record.repeats[0].failure.kind, record.repeats[0].failure.node) == (kind, node)
+            for each in record.measurements:
+                assert each.reception.sinr_db == pytest.approx(each.ideal_sinr_db, abs=0.6)
+            continue
         for each in record.measurements:
             assert (each.reception, each.failure.kind, each.failure.node) == (None, kind, node)
             assert node in each.failure.reason

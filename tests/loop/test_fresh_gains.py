@@ -8,6 +8,7 @@ from testbed.runs.store import open_run
 from tests.indoor_channels import write_indoor_channels
 
 SMALL = {"relays": 3, "sources": 2}
+SHORT_BURSTS = {"pilot_symbols": 64, "data_symbols": 1024}
 THREE = ["consensus", "best-single", "max-sinr"]
 
 
@@ -22,8 +23,8 @@ def test_every_algorithm_gets_equally_fresh_gains_whatever_the_lists_order(run):
     forward, backward = (run(3, algorithms=names, **scenario) for names in (THREE, THREE[::-1]))
     assert np.array_equal(forward.measured_sinr_db, backward.measured_sinr_db[:, ::-1])
     assert median_gaps_db(forward).max() < 0.5
-    # Half the pilots' 3.7 ms, the forward delay, 1 ms to switch, and half the payload's 4.1 ms.
-    assert forward.age_s == pytest.approx(0.025, abs=0.0005)
+    # The data fits in before the pilots leave: half their 3.7 ms, loop.lead_s, and half its 4.3 ms.
+    assert forward.age_s == pytest.approx(0.014, abs=0.0005)
     assert (np.sort(forward.position, axis=0) == np.arange(3)[:, None]).all()
     assert [row["algorithm"] for row in relaybeam.compare(run.folder)["rows"][:3]] == THREE[::-1]
 
@@ -32,16 +33,10 @@ def test_aged_gains_cost_sinr_unless_the_paths_are_predicted(run):
     sweep = {"loop.predict": [False, True], "loop.extra_age_s": [0, 0.1]}
     result = run(5, algorithms=["max-sinr"], sim={"doppler_hz": 1}, sweep=sweep)
     extra_s, predicted = result.point["loop.extra_age_s"], result.point["loop.predict"] == 1
-    assert np.ptp(result.age_s[:, 0] - extra_s) < 1e-4
+    # Half the pilots' 9 ms, the forward delay, 1 ms to switch, and half the data's 4.3 ms.
+    assert result.age_s[:, 0] - extra_s == pytest.approx(0.0277, abs=0.0005)
     assert median_gaps_db(result, (extra_s > 0) & ~predicted) > 3
     assert median_gaps_db(result, (extra_s > 0) & predicted) < 0.7
-
-
-def test_a_long_forward_delay_leaves_room_for_the_data_before_the_pilots_leave(run):
-    result = run(2, algorithms=THREE, network=SMALL, loop={"forward_delay_s": 0.04})
-    # Half the pilots, loop.lead_s for the gains, and half the payload.
-    assert result.age_s == pytest.approx(0.014, abs=0.0005)
-    assert np.median(median_gaps_db(result)) < 0.5
 
 
 @pytest.mark.parametrize("takes_s", [0.08, 0.7], ids=["held", "gains-first"])
@@ -76,7 +71,16 @@ def test_measured_follows_ideal_on_moving_channels_and_on_the_wall_clock(run, si
 
 
 @pytest.mark.slow
-def test_measured_follows_ideal_on_indoor_channels_that_others_modelled(run, tmp_path):
-    gaps_db = median_gaps_db(run(30, sim=write_indoor_channels(tmp_path / "c.npz", seconds=20)))
-    print(f"\nindoor: {gaps_db.round(2)} dB")
+@pytest.mark.parametrize(
+    ("room_kmh", "loop"),
+    # Moving surroundings give a spectrum whose tails pass 5 Hz, and need a quicker schedule.
+    [(0, {}), (1.2, {"forward_delay_s": 0.008, "lead_s": 0.004, **SHORT_BURSTS})],
+    ids=["walking", "busy-room"],
+)
+def test_measured_follows_ideal_on_indoor_channels_that_others_modelled(
+    run, tmp_path, room_kmh, loop
+):
+    sim = write_indoor_channels(tmp_path / "c.npz", seconds=16, room_kmh=room_kmh)
+    gaps_db = median_gaps_db(run(20, sim=sim, loop=loop))
+    print(f"\nindoor, surroundings at {room_kmh} km/h: {gaps_db.round(2)} dB")
     assert gaps_db.max() <= 0.5
