@@ -23,7 +23,7 @@ _JOBS: dict[Role, tuple[type, ...]] = {
     "relay": (m.Send, m.Forward, m.Probe, m.Survey),
     "destination": (m.Probe, m.Survey, m.Sound, m.Measure),
 }
-# A radio cannot call a burst back, so in a series the agent keeps each until it is this close.
+# A radio cannot call a burst back, so the agent keeps each until it is this close.
 _HAND_OVER_S = 0.25
 # A waiting job looks this often whether its lease still holds.
 _LOOK_S = 0.1
@@ -42,6 +42,7 @@ class Task:
     # Sends the result of one job of a series, given its position.
     report: Callable[[m.Result, int], None] = lambda result, part: None
     leased: Callable[[], bool] = lambda: False  # asked again just before anything is sent
+    next_start: int | None = None  # in a series, the first tick of the job after the one in hand
     # How far ahead of its window and its burst the job in hand was. Negative if it was late.
     listen_slack_s: float | None = None
     send_slack_s: float | None = None
@@ -101,10 +102,10 @@ class Operator:
         """Do the jobs in turn, and report each as soon as its burst is queued or analysed."""
         for job in jobs:
             _check_job(radio, job)
-        with _working(radio):
+        with _working(radio, task):
             task.started()
             for part, job in enumerate(jobs):
-                _hold_until_near(radio, job.start, task)
+                task.next_start = jobs[part + 1].start if part + 1 < len(jobs) else None
                 if isinstance(job, m.Send | m.Forward):
                     task.report(self._emit(radio, job, task), part)
                 else:
@@ -116,12 +117,12 @@ class Operator:
     def _do_alone(self, radio: Radio, job: m.Job, task: Task) -> m.Result:
         _check_job(radio, job)
         if isinstance(job, m.Send | m.Forward):
-            with _working(radio):
+            with _working(radio, task):
                 task.started()
                 return self._emit(radio, job, task)
         if isinstance(job, m.Probe | m.Survey) and job.rx_gain_db not in (None, self._rx_gain_db):
             self._rx_gain_db = radio.set_rx_gain(job.rx_gain_db or 0.0)
-        with _working(radio):
+        with _working(radio, task):
             capture = _receive(radio, job, task)
             turnaround_s = None
             if isinstance(job, m.Probe) and job.rehearse:
@@ -167,20 +168,22 @@ class Operator:
         # Lateness is not left to the driver: some send a late burst at once, and say nothing.
         task.send_slack_s = _ahead_s(radio, start)
         _check_schedule(radio, task.send_slack_s, samples.size)
-        _check_lease(task)
+        # It must not be kept so long that the job after it is late.
+        sooner = 0 if task.next_start is None else max(0, start - task.next_start)
+        _hold(task.send_slack_s - sooner / radio.info.settings.sample_rate_hz - _HAND_OVER_S, task)
         radio.transmit(start, samples)
         return clipped
 
 
 @contextmanager
-def _working(radio: Radio) -> Iterator[None]:
-    """One job of the radio, which is finished however its work ends."""
+def _working(radio: Radio, task: Task) -> Iterator[None]:
+    """One job of the radio. If the session ends meanwhile, the radio is closed without waiting."""
     try:
         radio.begin()
         yield
     except BaseException:
         with suppress(RadioFault):
-            radio.finish()
+            radio.finish() if task.leased() else radio.close()
         raise
     radio.finish()
 
@@ -218,15 +221,13 @@ def _receive(radio: Radio, job: m.Job, task: Task) -> Samples:
     return capture
 
 
-def _hold_until_near(radio: Radio, tick: int, task: Task) -> None:
-    """Keep a source's burst back while it is far off, so that the session's end cancels it."""
-    if radio.info.settings.role != "source":
-        return
-    wait_s = _ahead_s(radio, tick) - _HAND_OVER_S
-    until_s = time.monotonic() + min(wait_s, HORIZON_S)
+def _hold(wait_s: float, task: Task) -> None:
+    """Keep a burst back for so long, and raise as soon as the session has ended."""
+    until_s = time.monotonic() + wait_s
+    _check_lease(task)
     while (left_s := until_s - time.monotonic()) > 0:
-        _check_lease(task)
         time.sleep(min(left_s, _LOOK_S))
+        _check_lease(task)
 
 
 def _await_gain(radio: Radio, window: int, due: int, task: Task) -> tuple[complex, bool]:

@@ -72,8 +72,10 @@ class ChannelState:
         Raises BurstFailed.
         """
         loop, faults, earlier = self._bench.loop, 0, len(self.repeats)
+        if self._expires and self.is_due_for_calibration and self.schedule.data_time is None:
+            self._drop_calibration()
         while self._expires is None or self.schedule.data_time is None:
-            calibrating = self._expires is None or self._bench.last_time > self._expires
+            calibrating = self._expires is None
             try:
                 if calibrating:
                     self._calibrate()
@@ -127,9 +129,8 @@ class ChannelState:
         if failure.kind not in ("late", "interference"):
             # A radio without timestamps counts samples for its clock, so a loss moves the clock.
             slipped = not self._radios[self._bench.destination].timed
-        if self._expires is not None and (slipped or doubted or failure.kind == "clipped"):
-            self.schedule.drain()
-            self._expires = None
+        if slipped or doubted or failure.kind == "clipped":
+            self._drop_calibration()
 
     def succeeded(self) -> None:
         """Note a data burst without a fault."""
@@ -147,28 +148,34 @@ class ChannelState:
     def _leaves_out(self, failure: Failure) -> bool:
         """Take a relay that keeps failing out of the round, if that has not started."""
         bench, (node, count) = self._bench, self._strikes
-        if self.has_started or failure.node not in bench.relays or len(bench.relays) < 2:
+        needed = max(bench.setup.selection.min_relays, bench.setup.selection.fixed_relays or 0)
+        if self.has_started or failure.node not in bench.relays or len(bench.relays) <= needed:
             return False
         own = sum(repeat.failure.node == failure.node for repeat in self.repeats)
         # A late relay gets longer, since the margins and the frames are still adapting.
-        enough = min(_STRIKES * (2 if failure.kind == "late" else 1), bench.loop.max_repeats)
+        enough = min(
+            _STRIKES * (2 if failure.kind == "late" else 1), max(1, bench.loop.max_repeats)
+        )
         hopeless = failure.kind == "refused" or enough <= own == len(self.repeats)
         if not (hopeless or (node == failure.node and count > _STRIKES)):
             return False
         bench.relays.remove(failure.node)
         self.left_out.append(failure)
-        self._expires, self._strikes = None, (None, 0)
+        self._drop_calibration()
+        self._strikes = None, 0
         return True
+
+    def _drop_calibration(self) -> None:
+        if self._expires is not None:
+            self.schedule.drain()
+        self._expires = None
 
     def _calibrate(self) -> None:
         bench = self._bench
-        if self._expires is not None:
-            self.schedule.drain()
         # Another receive gain can move a relay's phase, which would undo what feedback has found.
         keep_gains = self.has_started and not (
             self.repeats and self.repeats[-1].failure.kind == "clipped"
         )
-        self._expires = None
         try:
             calibration = calibrate(bench, self.known, self._radios, keep_gains=keep_gains)
         except BurstFailed as error:

@@ -39,6 +39,12 @@ def test_aged_gains_cost_sinr_unless_the_paths_are_predicted(run):
     assert median_gaps_db(result, (extra_s > 0) & predicted) < 0.7
 
 
+def test_soundings_that_outlast_a_calibration_still_end_in_a_measurement(run):
+    loop, network = {"lead_s": 1.2}, {"relays": 1, "sources": 1}
+    result = run(1, algorithms=["max-sinr"], network=network, loop=loop, sim={"radios": "ideal"})
+    assert median_gaps_db(result) < 0.5
+
+
 @pytest.mark.parametrize("takes_s", [0.08, 0.7], ids=["held", "gains-first"])
 def test_the_schedule_makes_room_for_a_slow_algorithm_on_the_wall_clock(run, tmp_path, takes_s):
     (tmp_path / "slow.py").write_text(

@@ -253,6 +253,15 @@ def test_a_held_burst_and_the_jobs_queued_behind_it_end_with_the_session(boss, e
         assert boss.bursts() == 0
 
 
+def test_a_burst_that_is_far_ahead_is_not_handed_over_until_it_is_near(boss):
+    with agent_with(boss, SimRadio):
+        boss.open()
+        boss.send(boss.command(boss.burst(ahead=3_900_000)))
+        time.sleep(0.2)  # for the job to start
+        assert boss.ask(m.Release()) == m.Done()
+        assert boss.lab.radio("relay1").bursts == 0
+
+
 def test_a_command_expires_while_it_waits_for_the_radio_and_beats_go_on(boss):
     radio, held, go = held_up_radio()
     with agent_with(boss, radio):
