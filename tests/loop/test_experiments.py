@@ -139,3 +139,26 @@ def test_swept_keys_of_the_simulator_reach_the_air(run):
     assert abs(result.g[1::2, 0] / result.g[::2, 0]) == pytest.approx([10, 10], rel=0.2)
     offsets_hz = [r.calibration["relay1"].offset_hz for r in open_run(run.folder).rounds()]
     assert [abs(offset) > 50 for offset in offsets_hz] == [False, False, True, True]
+
+
+def test_each_steps_ideal_is_on_the_channel_that_its_data_met(run):
+    scenario = SMALL | {"sim": {"radios": "ideal", "fading_hz": 1}, "loop": {"steps": 8}}
+    result = run(1, **scenario, algorithms=["max-sinr"])
+    ideal_db = result.step_ideal_sinr_db[0, 0]
+    assert np.ptp(ideal_db) > 2
+    assert result.step_measured_sinr_db[0, 0] == pytest.approx(ideal_db, abs=0.7)
+    assert result.ideal_sinr_db[0, 0] == ideal_db[-1]
+
+
+def test_a_replay_sends_the_runs_own_copy_of_its_waveform(cli, tmp_path):
+    tones = np.exp(2j * np.pi * np.outer(np.arange(1000), [0.031, -0.107, 0.203])).sum(axis=1)
+    np.save(tmp_path / "mine.npy", tones)
+    scenario = SMALL | {"algorithms": ["max-sinr"], "loop": {"waveform": tmp_path / "mine.npy"}}
+    relaybeam.run(scenario, out=tmp_path / "run", rounds=1, save_iq=True)
+    sent = np.fromfile(tmp_path / "run/iq/round0000-max-sinr-reference.sigmf-data", "<c8")
+    assert set(np.argsort(abs(np.fft.fft(sent[:1000])))[-3:]) == {31, 1000 - 107, 203}
+
+    (tmp_path / "mine.npy").unlink()
+    cli("replay", "run", "--out", "again")
+    (record,) = open_run(tmp_path / "again").rounds()
+    assert record.measurements[0].reception.bits == 0  # as only a waveform has
