@@ -34,7 +34,9 @@ def test_a_run_shows_progress_and_is_compared_replayed_and_measured(cli, tmp_pat
     cli("replay", "first", "--out", "again")
     again = relaybeam.compare(tmp_path / "again")["rows"]
     for before, after in zip(first["rows"], again, strict=True):
-        assert after["ideal_sinr_db"] == pytest.approx(before["predicted_sinr_db"], abs=0.01)
+        # The replay's channel is the estimate of the algorithm that ran first.
+        slack_db = 0.01 if before["position"] == 0 else 1
+        assert after["ideal_sinr_db"] == pytest.approx(before["predicted_sinr_db"], abs=slack_db)
         assert after["measured_sinr_db"] == pytest.approx(after["ideal_sinr_db"], abs=1)
     assert len(relaybeam.compare(tmp_path / "first", tmp_path / "again")["rows"]) == 6
 
@@ -62,7 +64,7 @@ def test_a_folder_that_holds_anything_is_left_alone(cli, tmp_path):
         ("[loop]\ndata_symbols = 20000", "forward_delay_s"),
         ("[loop]\npilot_symbols = 8000", "pilot_symbols"),
         ("[sim]\nchannels = 'absent.npz'", "absent.npz"),
-        ("[network]\nrelays = 40", "smmsec-g"),
+        ("[network]\nrelays = 64", "smmsec-g"),
     ],
 )
 def test_bad_input_is_refused_before_anything_is_made(cli, tmp_path, text, named):
