@@ -22,7 +22,7 @@ _BURST = 1000
 _ADDRESS = re.compile(r"tcp://(\[[0-9A-Fa-f:.%\w]+\]|[^\s:/\[\]]+):(\d{1,5}|\*)")
 
 
-def _socket(
+def curve_socket(
     context: "zmq.Context[zmq.Socket[bytes]]", kind: int, key: PrivateKey, address: str
 ) -> "zmq.Socket[bytes]":
     """Make an encrypted socket of this kind, after checking the address that it will use."""
@@ -62,7 +62,7 @@ class Listener:
         try:
             self._zap = self._context.socket(zmq.REP)
             self._zap.bind("inproc://zeromq.zap.01")
-            self._router = _socket(self._context, zmq.ROUTER, key, address)
+            self._router = curve_socket(self._context, zmq.ROUTER, key, address)
             self._router.curve_server = True
             self._router.router_mandatory = True
             # With these, libzmq refuses every client rather than none if nobody answers for it.
@@ -76,6 +76,7 @@ class Listener:
                 "IP address or interface of this host, with a port that nothing else uses."
             ) from error
         self.address = self._router.getsockopt_string(zmq.LAST_ENDPOINT)
+        self.sockets = self._zap, self._router  # for a caller that polls other sockets too
         self._poller = zmq.Poller()
         self._poller.register(self._zap, zmq.POLLIN)
         self._poller.register(self._router, zmq.POLLIN)
@@ -160,7 +161,7 @@ class Line:
 
     def _connect(self) -> None:
         self._dials += 1
-        self.socket = _socket(self._context, zmq.DEALER, self._key, self._address)
+        self.socket = curve_socket(self._context, zmq.DEALER, self._key, self._address)
         self.socket.curve_serverkey = self._key.controller.encode()
         self.socket.sndhwm = 64
         self._monitor = self.socket.get_monitor_socket(
