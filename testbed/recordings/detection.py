@@ -26,7 +26,7 @@ _KEPT_SPECTRUM_POINTS = 2**22
 _MAX_BLOCKS = 128
 _MIN_OVERLAP = 0.3
 # ln(1 / the chance of a false find in one recording), with a margin as the blocks are not ideal.
-_SURENESS = 18.0
+_LOG_FALSE_ALARM_ODDS = 18.0
 
 
 def flatten(capture: Samples) -> Samples:
@@ -116,7 +116,7 @@ def locate(flat: Samples, template: Samples) -> Peak:
     """
     template = template - template.mean()
     scores = LagCorrelator(template, flat.size).scores(flat)
-    # What noise alone would give follows the two envelopes.
+    # Normalise by the score that noise alone would give, which depends on both envelopes.
     power = np.repeat(_local_power(flat), _LEVELLING_STEP)[: flat.size]
     expected = signal.oaconvolve(power**2, np.abs(template[::-1]) ** 4)
     scores /= expected + 0.05 * expected.max() + 1e-30
@@ -131,9 +131,11 @@ def locate(flat: Samples, template: Samples) -> Peak:
     best = max((best_frequency(flat, template, int(d)) for d in delays), key=lambda p: p.score)
     # For a chirp, an offset looks just like a delay. Of equal matches, prefer that with no offset.
     if flat.size >= template.size:
-        still = best_frequency(flat, template, search(flat, template).delay)
-        if still.score > 0.98 * best.score and abs(still.frequency) < abs(best.frequency):
-            return still
+        at_zero_offset = best_frequency(flat, template, search(flat, template).delay)
+        if at_zero_offset.score > 0.98 * best.score and abs(at_zero_offset.frequency) < abs(
+            best.frequency
+        ):
+            return at_zero_offset
     return best
 
 
@@ -211,4 +213,7 @@ def is_present(capture: Samples, template: Samples, peak: Peak, period: int, cel
     if not total > 0:
         return False
     share = abs(energies @ gains) ** 2 / (energies.sum() * total)
-    return -(gains.size - 1) * math.log(max(1 - share, 1e-12)) > math.log(cells) + _SURENESS
+    return (
+        -(gains.size - 1) * math.log(max(1 - share, 1e-12))
+        > math.log(cells) + _LOG_FALSE_ALARM_ODDS
+    )
