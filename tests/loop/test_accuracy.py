@@ -39,6 +39,20 @@ def test_faults_that_stale_gains_or_a_plain_fit_would_suffer_cost_little(run, fa
     assert median_gaps_db(f"{fault}", run(50, sim={"radios": "crystal", **fault})).max() <= 1.5
 
 
+def test_cancelling_leakage_takes_most_of_each_carrier_off_the_air(run):
+    def carriers(cancel):
+        run(
+            6,
+            algorithms=["max-sinr"],
+            sim={"tx_leakage_dbfs": -25},
+            loop={"cancel_leakage": cancel},
+        )
+        rows = [record.measurements[0] for record in open_run(run.folder).rounds()]
+        return np.median([sum(row.reception.evidence.carriers.values()) for row in rows])
+
+    assert carriers(True) < carriers(False) / 10
+
+
 def test_intervals_cover_the_true_sinr_of_the_applied_gains(run, model_db):
     run(100, seed=2, sim={"radios": "ideal"})
     covered = []

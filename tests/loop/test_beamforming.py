@@ -130,13 +130,12 @@ def test_a_bad_burst_gets_a_reason_and_no_number(run, fixed, repeats):
     run(len(faults) + 1, algorithms=TWO, sim=sim, loop=loop)
     *spoiled, last = open_run(run.folder).rounds()
     for record, (*_, kind, node) in zip(spoiled, faults, strict=True):
-        if repeats and kind == "clipped":
-            # A new calibration lowers the receive gain, so this fault alone can be mended.
-            assert (record.repeats[0].failure.kind, record.repeats[0].failure.node) == (kind, node)
-            for each in record.measurements:
-                assert each.reception.sinr_db == pytest.approx(each.ideal_sinr_db, abs=0.6)
-            continue
         for each in record.measurements:
+            if kind == "clipped" and (repeats or each.position):
+                # A new calibration lowers the receive gain, so this fault alone can be mended.
+                assert (kind, node) in [(r.failure.kind, r.failure.node) for r in record.repeats]
+                assert each.reception.sinr_db == pytest.approx(each.ideal_sinr_db, abs=0.6)
+                continue
             assert (each.reception, each.failure.kind, each.failure.node) == (None, kind, node)
             assert node in each.failure.reason
     assert all(each.reception for each in last.measurements)
