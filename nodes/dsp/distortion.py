@@ -35,13 +35,15 @@ _SUB_BANDS = 16
 # Only the first few sources get further terms, since their products grow with the cube.
 _MOST_SOURCES = 6
 _MOST_MIXED = 3
-_MOST_IMAGES = 10
+_MOST_IMAGES = 32
 _IMAGE_SNR = 9.0
 _SIGNIFICANT = 3.0
 # A gain that moves also moves within each block, which leaves up to this share unexplained.
 _WITHIN_BLOCK = 0.5
 # A block in which the waveform is louder than usual may hold this share of that as distortion.
 _LOUD_DISTORTION = 0.1
+# Phase noise and errors in the carriers leave up to this share of the images unfitted.
+_UNFITTED_IMAGE = 0.15
 # A source has dropped out of a block in which it keeps under this share of its amplitude.
 _DROPPED = 0.3
 _DROPPED_SNR = 30.0
@@ -56,10 +58,22 @@ class _Pieces(NamedTuple):
     noise: NDArray[np.float64]  # (B,): the power of one value of what is left
 
 
-class FitError:
-    """The error that a fit left, in the band of its first waveform."""
+class _Images(NamedTuple):
+    """The IQ images in an error."""
 
-    def __init__(self, found: Fit) -> None:
+    total: Term
+    each: list[Term]  # about each carrier
+    spectrum: Samples | None  # of their sum, if any was found
+
+
+class FitError:
+    """The error that a fit left, in the band of its first waveform.
+
+    `carriers` are the frequencies, in cycles per sample, about which a radio may mirror the signal.
+    """
+
+    def __init__(self, found: Fit, carriers: Sequence[float]) -> None:
+        self._carriers = np.array(carriers)
         count = found.rest.size // SAMPLES_PER_SYMBOL * SAMPLES_PER_SYMBOL
         self._frequency = found.paths[0].frequency
         turn = tone(-self._frequency, count)
@@ -81,13 +95,22 @@ class FitError:
 
     def hit_blocks(self) -> tuple[Mask, float]:
         """The blocks of `block_samples` that an outside burst hit, and the power in them."""
-        blocks = self._in_time
+        hit = self._hit(self._in_time, 0.0)
+        if hit.any() and (images := self._images.spectrum) is not None:
+            # Several radios' images beat, so their sum comes and goes as a burst does.
+            rows = np.concatenate([[images, self._spectra[0] - images], self._spectra[1:]])
+            rows = np.fft.ifft(rows, norm="ortho")
+            blocks = _fit_pieces(rows[1:], self._block)
+            taken = np.abs(rows[0, : hit.size * self._block].reshape(hit.size, -1)) ** 2
+            hit &= self._hit(blocks, _UNFITTED_IMAGE * (taken.mean(axis=1) + taken.mean()))
+        return hit, float(self._in_time.noise[hit].mean()) if hit.any() else 0.0
+
+    def _hit(self, blocks: _Pieces, allowed: NDArray[np.floating] | float) -> Mask:
         loud = blocks.energies @ np.abs(self._gains) ** 2 / self._block
         usual = loud[np.argsort(blocks.noise)[: loud.size // 4 + 1]].mean()
-        allowed = _WITHIN_BLOCK * blocks.explained / self._block
-        allowed += _LOUD_DISTORTION * np.maximum(loud - 1.5 * usual, 0)
-        hit = hit_blocks(blocks.noise, self._block, allowed)
-        return hit, float(blocks.noise[hit].mean()) if hit.any() else 0.0
+        allowed = allowed + _WITHIN_BLOCK * blocks.explained / self._block
+        allowed = allowed + _LOUD_DISTORTION * np.maximum(loud - 1.5 * usual, 0)
+        return hit_blocks(blocks.noise, self._block, allowed)
 
     def dropped_out(self, k: int) -> bool:
         """Whether source k vanished for part of the burst. A slow start does not count."""
@@ -104,14 +127,14 @@ class FitError:
         gone = (sizes < _DROPPED * full) & (full**2 * energies > _DROPPED_SNR * noise)
         return bool(gone[run.size // 2 :].any())
 
-    def distortions(self, image: Term) -> Distortions:
-        """Every cause's term, with the one that `image` gave."""
-        settling, phase_noise = self._moving_gain()
-        return Distortions(image, *self._echo_and_compression(), settling, phase_noise)
+    def distortions(self) -> tuple[Distortions, list[Term]]:
+        """Every cause's term, and the IQ image about each carrier as if it were the only one."""
+        found = Distortions(self._images.total, *self._echo_and_compression(), *self._moving_gain())
+        return found, self._images.each
 
-    def image(self, carriers: Sequence[float]) -> tuple[Term, list[Term]]:
-        """The IQ images about these carriers: all together, and each as if it were the only one."""
-        mirrors = tones(2 * (np.array(carriers) - self._frequency), self._rest.size)
+    @cached_property
+    def _images(self) -> _Images:
+        mirrors = tones(2 * (self._carriers - self._frequency), self._rest.size)
         in_band = np.fft.ifft(fft(self._rest) * matched_filter(self._rest.size) ** 2)
         matches = (self._waveforms * in_band) @ mirrors.conj().T
         # The matched filter passes this much of each waveform's energy per symbol.
@@ -121,13 +144,15 @@ class FitError:
         noise, sources = self._energy / self._symbols, energies.shape[0]
         each = [self._term(float(total), sources, noise) for total in energies.sum(axis=0)]
         strongest = np.argsort(-energies, axis=None)[:_MOST_IMAGES]
-        k, c = np.divmod(strongest[energies.flat[strongest] > _IMAGE_SNR * noise], len(carriers))
+        k, c = np.divmod(strongest[energies.flat[strongest] > _IMAGE_SNR * noise], len(mirrors))
         if not k.size:
-            return Term(), each
+            return _Images(Term(), each, None)
         # The waveforms themselves are fitted again beside their images, which may resemble them.
         images = _symbol_spectra(self._waveforms[k].conj() * mirrors[c])
-        whole = _fit_pieces(np.concatenate([self._spectra, images]), self._symbols)
-        return self._explained(whole, k.size), each
+        rows = np.concatenate([self._spectra, images])
+        whole = _fit_pieces(rows, self._symbols)
+        spectrum = whole.gains[0].astype(np.complex64) @ rows[1:]
+        return _Images(self._explained(whole, k.size), each, spectrum)
 
     def _echo_and_compression(self) -> tuple[Term, Term]:
         """The two overlap a little, so the weaker is fitted to what the stronger leaves."""

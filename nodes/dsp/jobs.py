@@ -7,10 +7,10 @@ import msgspec
 import numpy as np
 
 from nodes import messages as m
-from nodes.dsp.levels import clipped_fraction, converter_noise
+from nodes.dsp.levels import clipped_fraction, converter_noise, stuck_fraction
 from nodes.dsp.reception import measure_burst
 from nodes.dsp.sounding import estimate_slots
-from nodes.dsp.survey import find_pilot, measure_silence
+from nodes.dsp.survey import find_pilot, measure_silence, shows_noise
 from nodes.dsp.waveform import RAMP, SAMPLES_PER_SYMBOL, burst, pilot, reference_of
 from nodes.radio import Samples
 
@@ -81,19 +81,27 @@ def analyse_capture(
         case m.Survey():
             silence = measure_silence(capture[: job.quiet])
             centred = capture - np.complex64(silence.dc)
+            pilots = tuple(find_pilot(centred, sought) for sought in job.pilots)
+            places = [
+                (heard.delay, SAMPLES_PER_SYMBOL * sought.symbols)
+                for heard, sought in zip(pilots, job.pilots, strict=True)
+                if heard
+            ]
             return m.Surveyed(
                 rx_gain_db=rx_gain_db,
                 noise=max(silence.noise, converter_noise(capture)),
                 dc=m.pair(silence.dc),
                 clipped=clipped_fraction(capture),
-                pilots=tuple(find_pilot(centred, sought) for sought in job.pilots),
+                pilots=pilots,
                 tones=tuple(silence.tones),
                 hit_share=silence.hit_share,
+                stuck=stuck_fraction(capture),
+                shows_noise=shows_noise(capture, places),
             )
         case m.Sound():
             centred = capture - np.complex64(complex(*job.dc))
             blocks = tuple(estimate_slots(centred, block, job.carriers) for block in job.blocks)
-            return m.Sounded(clipped_fraction(capture), blocks)
+            return m.Sounded(clipped_fraction(capture), blocks, stuck_fraction(capture))
         case m.Measure():
             data = capture[: job.data_count or job.count]
             measured = measure_burst(data, job.sources, job.track_frequency, job.carriers)
@@ -103,4 +111,5 @@ def analyse_capture(
                 measured,
                 samples=data.tobytes() if job.keep_samples else b"",
                 markers=tuple(estimate_slots(centred, block, leaking) for block in job.markers),
+                stuck=stuck_fraction(capture),
             )

@@ -10,6 +10,8 @@ from nodes.radio import Samples
 # Just under the top code of an 8-bit converter.
 _RAIL = 0.985
 _SPECTRUM_BINS = 64
+# Noise that moves the converter never leaves so many samples in a row equal.
+_STUCK_RUN = 24
 
 
 def power(samples: Samples) -> float:
@@ -48,6 +50,20 @@ def converter_noise(samples: Samples) -> float:
     """
     steps = np.diff(np.unique(samples.real[:: max(1, samples.size // 2048)]))
     return float(steps.min()) ** 2 / 12 if steps.size else 0.0
+
+
+def stuck_samples(samples: Samples) -> NDArray[np.bool_]:
+    """Which samples lie in a run of equal ones, with which drivers fill a gap."""
+    equal = samples[1:] == samples[:-1]
+    if np.count_nonzero(equal) < _STUCK_RUN:
+        return np.zeros(samples.size, bool)
+    runs = np.concatenate([[0], np.cumsum(~equal)])
+    stuck: NDArray[np.bool_] = np.bincount(runs)[runs] > _STUCK_RUN
+    return stuck
+
+
+def stuck_fraction(samples: Samples) -> float:
+    return int(np.count_nonzero(stuck_samples(samples))) / samples.size
 
 
 def clipped_fraction(samples: Samples) -> float:

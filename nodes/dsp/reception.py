@@ -56,7 +56,7 @@ def measure_burst(
     """
     paths = [Path(reference_of(s), s.delay, s.frequency, s.stretch) for s in sources]
     found, leaked = _fit_burst(capture, paths, track_frequency, carriers, None)
-    error = FitError(found)
+    error = FitError(found, [*carriers, 0.0])
     hit, hit_power = error.hit_blocks()
     # Judged before anything is left out, or the missing part would be left out as a hit.
     steady = tuple(not error.dropped_out(k) for k in range(len(sources)))
@@ -71,8 +71,7 @@ def measure_burst(
     distortions, images = None, []
     # Distortion is weaker than the signals that cause it, so it cannot matter under the noise.
     if keep is None and powers.sum() > noise / 2:
-        image, images = error.image([*carriers, 0.0])
-        distortions = error.distortions(image)
+        distortions, images = error.distortions()
     decided = _decide(found, turn, sources[0], noise)
     return Measured(
         clipped=clipped_fraction(capture),
@@ -167,7 +166,8 @@ def _decide(found: Fit, turn: Samples, source: Expected, noise: float) -> _Decis
         at = round(wanted.delay) + SAMPLES_PER_SYMBOL * np.arange(source.symbols)
         reach = SAMPLES_PER_SYMBOL * _PULSE_SYMBOLS
         whole = found.keep.take(at - reach, mode="clip") & found.keep.take(at + reach, mode="clip")
-        received, sent = received[whole], sent[whole]
+        if whole.any():
+            received, sent = received[whole], sent[whole]
     return _Decisions(
         evm=power(received - sent) ** 0.5,
         bit_errors=bit_errors(received, sent, source.modulation),

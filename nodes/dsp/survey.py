@@ -3,13 +3,14 @@
 The pilots' times are known only coarsely, so each is searched for in delay and frequency.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from nodes.dsp.distortion import FitError
 from nodes.dsp.fit import Mask, Path, fit, refine
-from nodes.dsp.levels import band_power, converter_noise
+from nodes.dsp.levels import band_power, converter_noise, stuck_samples
 from nodes.dsp.outside import clean_samples, hit_blocks
 from nodes.dsp.resample import fft, frequencies, tone
 from nodes.dsp.search import search
@@ -25,6 +26,11 @@ _HEARD = 26.0
 # The SNR per symbol from which a pilot is examined for distortion.
 _EXAMINED_SNR = 2.0
 _BLOCK_SYMBOLS = 128
+# A pilot's burst reaches this many samples beyond its period.
+_PILOT_MARGIN = 48
+# Noise shows when this share of the silence moves, and there this share of the samples change.
+_LEAST_MOVING = 0.2
+_LEAST_CHANGING = 0.7
 _FEW_FREQUENCIES = 16
 # In so long a window, trying so many pairs of delay and frequency would take seconds.
 _LONG_WINDOW = 50_000
@@ -69,6 +75,21 @@ def _not_hit(samples: Samples) -> Mask | None:
     # Noise under one step of the converter comes as rare single steps, which are no burst.
     hit = hit_blocks(powers, _BLOCK_SYMBOLS, converter_noise(samples))
     return clean_samples(hit, block, samples.size)
+
+
+def shows_noise(capture: Samples, pilots: Sequence[tuple[float, int]]) -> bool:
+    """Whether noise moves the converter between these pilots, each a delay and a length.
+
+    If it does, a run of equal samples is a driver's filling. If not, it may be true silence.
+    """
+    between = np.ones(capture.size, bool)
+    for delay, length in pilots:
+        between[max(0, round(delay) - _PILOT_MARGIN) : round(delay) + length + _PILOT_MARGIN] = (
+            False
+        )
+    moving = between & ~stuck_samples(capture)
+    changes = (capture[1:] != capture[:-1])[moving[1:]]
+    return bool(changes.size > _LEAST_MOVING * between.sum() and changes.mean() > _LEAST_CHANGING)
 
 
 def find_pilot(capture: Samples, sought: Sought) -> Heard | None:
@@ -117,13 +138,12 @@ def _measure_pilot(stretch: Samples, sought: Sought, delay: int) -> Heard | None
     snr = abs(gain) ** 2 / variance
     if snr < _HEARD or abs(path.frequency) > 0.5:
         return None
-    error = FitError(found)
+    # On the sender's frequency, the listener's own carrier lies at minus that frequency.
+    error = FitError(found, [0.0, -path.frequency])
     disturbed = bool(error.hit_blocks()[0].any()) or error.dropped_out(0)
     distortions, images = None, [Term(), Term()]
     if snr > _EXAMINED_SNR * sought.symbols and not disturbed:
-        # On the sender's frequency, the listener's own carrier lies at minus that frequency.
-        image, images = error.image([0.0, -path.frequency])
-        distortions = error.distortions(image)
+        distortions, images = error.distortions()
     return Heard(
         delay=sought.offset + delay + path.delay,
         frequency=path.frequency,

@@ -142,6 +142,8 @@ class Surveyed(Tagged, frozen=True):
     pilots: Annotated[tuple[Heard | None, ...], FEW]
     tones: Annotated[tuple[Tone, ...], FEW] = ()
     hit_share: Fraction = 0.0  # of the quiet samples, which an outside burst hit
+    stuck: Fraction = 0.0  # of the window, in runs of equal samples
+    shows_noise: bool = False  # noise moves its converter, so such runs cannot be true silence
 
 
 class Expected(Part, frozen=True):
@@ -195,6 +197,7 @@ class Sounded(Tagged, frozen=True):
 
     clipped: Fraction
     blocks: Annotated[tuple[Slots, ...], FEW]
+    stuck: Fraction = 0.0  # as in Surveyed
 
 
 class Measure(Tagged, frozen=True):
@@ -231,3 +234,4 @@ class Measured(Tagged, frozen=True):
     images: Annotated[tuple[Fraction, ...], FEW] = ()
     spectrum: Annotated[tuple[Power, ...], FEW] = ()  # from −0.5 to 0.5 cycles per sample
     markers: Annotated[tuple[Slots, ...], FEW] = ()
+    stuck: Fraction = 0.0  # as in Surveyed

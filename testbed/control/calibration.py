@@ -260,13 +260,22 @@ def _predict_paths(
 ) -> PathMemory:
     """What each path's first pilots should hold, from the links of the two hops."""
     lags = {(link.sender, link.listener): link.lag(found.clocks) for link in found.first}
+    distortions = {
+        (link.sender, link.listener): terms.image.power + terms.compression.power
+        for link in (*found.first, *found.second)
+        if (terms := link.heard.distortions)
+    }
     whole_budget, paths = from_db(bench.setup.radio.relay_level_dbfs), {}
     for relay in found.delays:
         sent = bench.plan.budget * bench.relay_amplitude(relay) ** 2 / whole_budget
         second = snr[relay, bench.destination] / sent
         for source in sources:
             first, late = snr.get((source, relay), 0.0), lags.get((source, relay), 0.0)
-            paths[source, relay] = KnownPath(first, second, first * second, first * second, late)
+            power = first * second
+            distortion = sum(
+                distortions.get(x, 0.0) for x in ((source, relay), (relay, bench.destination))
+            )
+            paths[source, relay] = KnownPath(first, second, power, power, late, distortion)
     # Delays that one clock for each radio does not explain show multipath, which may move them.
     unexplained = [x.lag(found.clocks) ** 2 - delay_variance(x.heard.snr) for x in found.first]
     return PathMemory(paths, delay_change=max(0.0, statistics.median(unexplained)))

@@ -16,6 +16,7 @@ from testbed.control.alignment import delay_variance
 from testbed.control.bench import Bench, BurstFailed, check_clipping
 from testbed.control.calibration import Calibration
 from testbed.control.path_memory import PathMemory, PilotSlot
+from testbed.control.survey import filled_gap
 
 # From this SNR on, a slot's best match is its pilot. Noise reaches it in one slot of 10^10.
 _CLEAR_SNR = 30.0
@@ -47,16 +48,26 @@ def outside_burst(what: str) -> BurstFailed:
     return BurstFailed("interference", None, reason)
 
 
-def check_own_clipping(
-    results: Mapping[str, m.Result], was_hit: Callable[[], bool], what: str
+def check_samples(
+    calibration: Calibration,
+    results: Mapping[str, m.Result],
+    was_hit: Callable[[], bool],
+    what: str,
 ) -> dict[str, float]:
-    """`check_clipping`, but no gain is to blame for what somebody else's burst has clipped."""
+    """Raise BurstFailed for samples that clipped or were filled in. Returns as `check_clipping`.
+
+    No gain is to blame for what an outside burst has clipped, so that is `interference`.
+    """
     try:
-        return check_clipping(results)
+        shares = check_clipping(results)
     except BurstFailed:
         if was_hit():
             raise outside_burst(what) from None
         raise
+    for name, floor in calibration.floors.items():
+        if floor.shows_noise and getattr(results.get(name), "stuck", 0.0):
+            raise filled_gap(name)
+    return shares
 
 
 def check_slots(

@@ -44,6 +44,7 @@ class KnownPath:
     power: float  # of the pilot: the least that its last estimate allows
     peak: float  # the most that it has had in this round
     late: float  # samples after the other paths of its source, which multipath can cause
+    distortion: float  # the IQ images and compression of its two links, over their power
 
 
 @dataclass

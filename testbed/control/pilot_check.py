@@ -27,7 +27,7 @@ from testbed.control.hidden_faults import (
 from testbed.control.path_memory import PathMemory, PilotSlot
 from testbed.runs.evidence import SoundingEvidence
 
-# A slot may hold this share of its pilot's power as distortion, besides the predicted noise.
+# A slot may hold this share of its pilot's power as distortion, besides what its links showed.
 _DISTORTION = 0.03
 # Under this SNR, the power that a relay received says little of a source.
 _LEAST_HEARD = 0.5
@@ -111,8 +111,9 @@ def _hit_slots(memory: PathMemory, slots: Sequence[PilotSlot]) -> list[PilotSlot
         heard = sum(max(slot.heard or memory.known(slot).heard, _LEAST_HEARD) for slot in own)
         forwarded = sum(match.power for match in matches) / heard
         forwarded = max(forwarded, memory.known(own[0]).forwarded_noise)
+        share = _DISTORTION + 2 * max(memory.known(slot).distortion for slot in own)
         loudness = [
-            match.noise / (slot.floor + forwarded + _DISTORTION * match.power)
+            match.noise / (slot.floor + forwarded + share * match.power)
             for slot, match in zip(own, matches, strict=True)
         ]
         level = max(1.0, min(*loudness, _LOUDER * memory.loudness.get(relay, 1.0)))

@@ -18,7 +18,7 @@ from testbed.control.calibration import Calibration
 from testbed.control.confidence import interval_db, least_detected
 from testbed.control.data_burst import Burst
 from testbed.control.forwarded_pilots import NOISE_PER_SAMPLE
-from testbed.control.hidden_faults import check_own_clipping, outside_burst
+from testbed.control.hidden_faults import check_samples, outside_burst
 from testbed.control.markers import check_markers, marks_every_radio
 from testbed.control.path_memory import FIRST_CHANGE, is_silent
 from testbed.runs.evidence import BurstEvidence
@@ -91,7 +91,7 @@ def _check_burst(
 ) -> dict[str, float]:
     """Raise BurstFailed for a fault in one burst. Returns the shares of clipped samples."""
     measured = burst.measured
-    shares = check_own_clipping(burst.results, lambda: measured.hit_share > 0, "the data")
+    shares = check_samples(calibration, burst.results, lambda: measured.hit_share > 0, "the data")
     if measured.noise < _LEAST_NOISE * calibration.floors[bench.destination].noise:
         reason = f"{bench.destination} received far less than its noise floor: its samples are bad."
         raise BurstFailed("samples-lost", bench.destination, reason)

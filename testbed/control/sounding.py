@@ -22,7 +22,7 @@ from testbed.beamforming.model import Real
 from testbed.control.bench import Bench, result_of, wrong_answer
 from testbed.control.calibration import Calibration, expected, forward_order
 from testbed.control.forwarded_pilots import ForwardedPilots, pilot_gate
-from testbed.control.hidden_faults import check_own_clipping
+from testbed.control.hidden_faults import check_samples
 from testbed.control.pilot_check import HeardBlock, PathEstimate, read_paths, was_hit
 from testbed.control.transmission import Transmission
 from testbed.runs.evidence import SoundingEvidence
@@ -131,7 +131,9 @@ def _layout(bench: Bench, calibration: Calibration) -> Iterator[list[_Group]]:
             rest = [name for name in calibration.relays if name != best]
             group = _Group(source, (best, *rest[number::groups]))
             length = 2 * pitch * len(group.relays) + _GAP
-            if used + length > room or any(earlier.source == source for earlier in frame):
+            # A host that is too busy to turn a whole frame round gets one for each block.
+            full = bench.margins.short_frames or used + length > room
+            if frame and (full or any(earlier.source == source for earlier in frame)):
                 yield frame
                 frame, used = [], 0
             frame.append(group)
@@ -198,5 +200,5 @@ def _heard_blocks(
         HeardBlock(source, relays, order, pilots.read(source, relays + relays[::-1], order, slots))
         for (source, relays), order, slots in zip(frame.groups, frame.blocks, found, strict=True)
     ]
-    check_own_clipping(results, lambda: was_hit(calibration, blocks), "the pilots")
+    check_samples(calibration, results, lambda: was_hit(calibration, blocks), "the pilots")
     return blocks

@@ -43,6 +43,12 @@ _MOST_LINKS = 64
 _GAIN_TRIES = 4
 
 
+def filled_gap(name: str) -> BurstFailed:
+    """The failure for a radio whose window holds a run of equal samples."""
+    reason = f"The driver of {name} filled a gap in its samples with zeros or a constant."
+    return BurstFailed("samples-lost", name, f"{reason} Lower the sample rate, or the host's load.")
+
+
 class Hop:
     """The links from some senders to some listeners, and every survey of them in this round."""
 
@@ -132,17 +138,22 @@ class Hop:
     def _listen(
         self, clocks: Mapping[str, Clock], guard: int, unknown: set[str], anywhere: bool = False
     ) -> None:
-        """One survey, sent again while a listener's gain turns out too high."""
+        """One survey, sent again while a listener's gain is too high or its window has a gap."""
         for tries_left in reversed(range(_GAIN_TRIES)):
             sends, surveys, until = self._orders(clocks, guard, unknown, anywhere)
             results = self._bench.run(sends, surveys, until=until)
             answers = {name: result_of(results, name, m.Surveyed) for name in self._listeners}
+            filled = [name for name, x in answers.items() if x.stuck and x.shows_noise]
+            if filled and tries_left and not any(x.clipped for x in answers.values()):
+                continue
             # What was measured at one gain says nothing at another, so gains hold once heard.
             if self.floors or not tries_left or not self._gains.turn_down(answers):
                 break
         # Clipping in a later survey spoils only that one, and the others outvote it.
         if not self.floors:
             check_clipping(results)
+        if filled:
+            raise filled_gap(filled[0])
         for listener, found in answers.items():
             if len(found.pilots) != len(sends):
                 raise wrong_answer(listener)

@@ -36,6 +36,10 @@ def losing(at, count=75):
     return lambda samples: np.r_[samples[:at], samples[at + count :], samples[:count]]
 
 
+def filled(first, count=300):
+    return lambda x: x * ((np.arange(x.size) < first) | (np.arange(x.size) >= first + count))
+
+
 def on_call(number, fault):
     """The fault strikes only that burst or window, counted from 0."""
     calls = iter(range(1000))
@@ -79,6 +83,7 @@ def room(still_room):
         ("relay2", "receiving", losing(0), "samples-lost"),
         ("relay3", "receiving", losing(2040, 9), "samples-lost"),
         ("destination", "receiving", losing(2040), "samples-lost"),
+        ("destination", "receiving", filled(1000), "samples-lost"),
     ],
 )
 def test_a_hidden_fault_is_named_and_the_next_try_is_good(room, step, node, side, fault, kind):
@@ -192,6 +197,8 @@ def test_a_pilot_slot_that_was_hit_is_left_out(room):
         ("relay2", "receiving", 1, losing(11_000)),
         ("relay3", "receiving", 1, lambda x: x + chirp(x.size, 1000, 2000, 200)),
         ("destination", "receiving", 1, losing(10_500)),
+        ("destination", "receiving", 1, filled(0, 6144)),
+        ("relay1", "receiving", 1, filled(2000, 2040)),
     ],
 )
 def test_calibration_outvotes_a_fault(node, side, number, fault):
@@ -219,6 +226,26 @@ def test_idle_carriers_are_named_and_cost_nothing():
         due = abs(0.02 * room.links[sender, listener]) ** 2
         assert (carrier.sender, carrier.power) == (sender, pytest.approx(due, rel=0.15))
     assert "relay1" in assert_measures_the_best(room, 0.5).evidence.carriers
+
+
+@pytest.mark.parametrize("image", [0.01, 0.2])
+def test_images_that_beat_are_no_outside_burst(image):
+    room = Room(30 * F, 30 * G, ppm=1)
+    for radio in room.radios.values():
+        radio.sending = radio.receiving = lambda x: x + image * x.conj()
+    assert room.calibrate().nodes["destination"].evidence.surveys == 2
+    for _ in range(4):
+        assert room.sound().evidence.hit_slots == 0
+        assert room.measure().evidence.distortions.image.share > 0.6
+
+
+def test_a_converter_too_coarse_to_show_the_noise_has_no_gaps():
+    room = Room(30 * F, 30 * G)
+    for radio in room.radios.values():
+        radio.receiving = lambda x: 12 * np.round(x / 12)
+    room.calibrate()
+    room.sound()
+    assert room.measure().sinr_db > 25
 
 
 def test_a_links_evidence_names_the_radio_that_compresses():
