@@ -5,7 +5,7 @@ from typing import get_args
 
 import click
 
-from testbed.cli.run import name_users_code, shown
+from testbed.cli.run import live_view_then_report, name_users_code
 from testbed.experiment import conduct
 from testbed.experiment.replay import Replay, replay_scenario
 from testbed.runs.store import open_run
@@ -37,5 +37,5 @@ def command(
     replay = Replay.of(run)
     scenario = replay_scenario(run, radios, algorithms)
     name_users_code(scenario)
-    with shown(out, 0, len(replay.budgets)) as view:
+    with live_view_then_report(out, 0, len(replay.budgets)) as view:
         conduct.start(scenario, out, view, replay=replay)

@@ -41,7 +41,7 @@ def command(
     if not resume:
         scenario = load_scenario(scenario_file, rounds=rounds, seed=seed)
         folder = out or _new_folder()
-        with shown(folder, 0, total_rounds(scenario)) as view:
+        with live_view_then_report(folder, 0, total_rounds(scenario)) as view:
             conduct.start(scenario, folder, view, save_iq=save_iq)
         return
     if out is None:
@@ -52,7 +52,7 @@ def command(
         click.echo(f"The run in {out} is complete, so there is nothing to resume.", err=True)
     else:
         name_users_code(run.scenario)
-    with shown(out, run.rounds_done, conduct.rounds_in(run)) as view:
+    with live_view_then_report(out, run.rounds_done, conduct.rounds_in(run)) as view:
         conduct.resume(out, view)
 
 
@@ -68,7 +68,7 @@ def _new_folder() -> Path:
 
 
 @contextmanager
-def shown(folder: Path, done: int, total: int) -> Iterator[Observer]:
+def live_view_then_report(folder: Path, done: int, total: int) -> Iterator[Observer]:
     """Show a run as it goes, and its results however it ends."""
     try:
         with live_view(done, total) as view:

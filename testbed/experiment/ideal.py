@@ -30,6 +30,7 @@ class IdealSolver:
     def with_truth(self, plan: RoundPlan, record: Round) -> Round:
         """Call this before the next round starts, while the air still has this one's channels."""
         truth = self._simulation.truth()
+        # The air has the stated powers. The algorithms assume those, or else the measured means.
         on_air = powers = plan.powers
         if on_air is None or powers is None:
             on_air = stated_powers(scenario_at(self._scenario, plan.point))
@@ -41,7 +42,7 @@ class IdealSolver:
             steps = measurement.steps
             for number in range(plan.setup.loop.steps):
                 step = steps[min(number, len(steps) - 1)] if steps else None
-                channels = _for_powers(self._simulation.channels_at(step), on_air, powers)
+                channels = _rescaled(self._simulation.channels_at(step), on_air, powers)
                 yield Network(channels.F, channels.g, powers * sending, plan.budget, plan.limits)
 
         available = record.available or plan.relays
@@ -49,7 +50,7 @@ class IdealSolver:
             self._with_ideal(plan, measurement, networks(measurement), available)
             for measurement in record.measurements
         )
-        truth = replace(truth, channels=_for_powers(truth.channels, on_air, record.powers))
+        truth = replace(truth, channels=_rescaled(truth.channels, on_air, record.powers))
         return replace(record, measurements=measurements, truth=truth)
 
     def _with_ideal(
@@ -89,8 +90,8 @@ def _mean_at_relays(channels: Channels, powers: Real, relays: list[int]) -> Real
     return means
 
 
-def _for_powers(channels: Channels, on_air: Real, taken: Real) -> Channels:
-    """The same air for sources whose powers are `taken` to be others: |f_mk|² P_k is kept."""
-    if np.array_equal(on_air, taken):
+def _rescaled(channels: Channels, on_air: Real, assumed: Real) -> Channels:
+    """Rescale F to the `assumed` source powers, keeping what each relay hears: |f_mk|² P_k."""
+    if np.array_equal(on_air, assumed):
         return channels
-    return replace(channels, F=channels.F * np.sqrt(on_air / taken))
+    return replace(channels, F=channels.F * np.sqrt(on_air / assumed))

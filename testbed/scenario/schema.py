@@ -133,6 +133,8 @@ class Node(ScenarioTable, frozen=True, kw_only=True):
     args: Text = ""
     # Where `relaybeam up` starts its agent, as ssh takes it. Left out, on this host.
     host: Text = ""
+    # Where a relay listens for its neighbours, as tcp://IP:PORT. See docs/consensus.md.
+    edge_address: Text = ""
     # Left out, the receive gain is set anew before each round.
     rx_gain_db: GainDb | None = None
     tx_gain_db: GainDb = 0.0
