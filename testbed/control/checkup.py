@@ -31,7 +31,8 @@ EVERY_NODE = "all"
 _Outcome = TypeVar("_Outcome")
 
 _WINDOW = 8192
-_TURNAROUNDS = 5
+# A relay's turnaround is the worst of 5, and up to 2 such series are timed.
+_TURNAROUNDS, _TURNAROUND_SERIES = 5, 2
 # What a burst needs to get from the host to the radio, which no clock on the host can show.
 _TRANSFER_S = 0.002
 _LOUD_DBFS = -25.0
@@ -210,25 +211,32 @@ class Checkup:
         """Time how long a relay's host takes to make a received burst ready for sending."""
         loop, info = bench.loop, self._members[name].info
         count = SAMPLES_PER_SYMBOL * loop.data_symbols + 4 * MARGIN
-        count, times_s = max(count, min(frame_samples(self._setup), 1 << 20)), []
-        for _ in range(_TURNAROUNDS):
+        count = max(count, min(frame_samples(self._setup), 1 << 20))
+        room_s = loop.forward_delay_s - count / bench.rate_hz
+        gain_db = info.settings.rx_gain_db if info else 0.0
+
+        def turnaround_s() -> float:
             start = bench.soon()
-            gain_db = info.settings.rx_gain_db if info else 0.0
             order = m.Probe(clock.tick(start), count, gain_db, rehearse=True)
             level = result_of(bench.run({name: order}, until=start + count), name, m.Level)
-            times_s.append(level.turnaround_s or 0.0)
-        room_s = loop.forward_delay_s - count / bench.rate_hz
-        usual_s, worst_s = float(np.median(times_s)), max(times_s)
+            return level.turnaround_s or 0.0
+
+        # A run repeats a burst after one stall of a host, so only a miss that recurs is a problem.
+        worsts_s: list[float] = []
+        while len(worsts_s) < _TURNAROUND_SERIES:
+            worsts_s.append(max(turnaround_s() for _ in range(_TURNAROUNDS)))
+            if fits := worsts_s[-1] + _TRANSFER_S <= room_s:
+                break
+        worst_s = min(worsts_s)
         text = (
-            f"Usually {usual_s * 1e3:.1f} ms and at worst {worst_s * 1e3:.1f} ms, of the "
-            f"{room_s * 1e3:.1f} ms that the longest burst leaves of the forward delay."
+            f"At worst {worst_s * 1e3:.1f} ms, of the {room_s * 1e3:.1f} ms that the longest burst "
+            "leaves of the forward delay."
         )
         fix = f"Raise loop.forward_delay_s until {_TRANSFER_S * 1e3:g} ms are left over."
-        fits = usual_s + _TRANSFER_S <= room_s
-        self._judge(name, "turnaround", fits, text, fix, f"{usual_s * 1e3:.1f} ms")
-        if fits and worst_s + _TRANSFER_S > room_s:
-            fix = "Some bursts will be late, and are then repeated. Give the host less to do."
-            self._note(name, "turnaround", "warning", text, fix)
+        self._judge(name, "turnaround", fits, text, fix, f"{worst_s * 1e3:.1f} ms")
+        if fits and len(worsts_s) > 1:
+            text = f"It once took {max(worsts_s) * 1e3:.1f} ms, so some bursts may be repeated."
+            self._note(name, "turnaround", "warning", text, "Give its host less to do.")
 
     def _check_transmitter(self, bench: Bench, name: str, clock: Clock) -> None:
         start = bench.soon()

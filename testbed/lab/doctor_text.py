@@ -20,7 +20,7 @@ _COLUMNS = {
     "noise floor": "noise floor",
     "clock": "clock error",
     "turnaround": "turnaround",
-    "links": "weakest link, offset",
+    "links": "worst SNR, CFO",
     "phase stability": "phase noise",
 }
 
@@ -92,7 +92,8 @@ def as_text(report: DoctorReport, *, details: bool) -> str:
 
 
 def _names(results: Sequence[CheckResult]) -> str:
-    nodes = list(dict.fromkeys(result.node for result in results))
+    names = (result.node for result in results)
+    nodes = list(dict.fromkeys("the lab as a whole" if n == EVERY_NODE else n for n in names))
     more = f" and {len(nodes) - _MAX_ROWS} more" if len(nodes) > _MAX_ROWS else ""
     return ", ".join(nodes[:_MAX_ROWS]) + more
 

@@ -80,7 +80,10 @@ def test_a_lab_completes_and_has_no_ideal(desk, cli, example):
 
     cli("replay", "first", "--out", "model")
     model = relaybeam.load_run(desk.folder / "model")
-    assert model.ideal_sinr_db == pytest.approx(lab.predicted_sinr_db, abs=0.01)
+    # A replay takes each round's first sounding, and the later algorithms had their own.
+    first = lab.position == 0
+    assert first.sum() == 6
+    assert model.ideal_sinr_db[first] == pytest.approx(lab.predicted_sinr_db[first], abs=0.01)
     assert np.median(np.abs(model.measured_sinr_db - lab.measured_sinr_db)) < 0.4
 
 
