@@ -4,10 +4,13 @@ A branch is a set of subsets: some relays are in, some are out, and the rest are
 search splits a branch on one relay at a time, and drops it once a bound proves that none of its
 subsets can match the best one found so far. The result is the subset that enumeration would give.
 
-Adding a relay never lowers λ, so a branch's smallest and largest subsets enclose the λ of all its
-subsets. That confines each relay's x_m = |w_m| to an interval, which starts at 0 if the relay is
-undecided. The SINR is (p·x)² / ‖Lx‖², where p holds the wanted paths and Lx stacks the amplitudes
-of interference and noise. By Cauchy and Schwarz, for any unit vector v,
+A selected relay's RMS output is x_m = |g_m| c_m / (λ + |g_m|²), as in `mmse.py`. Only λ, the power
+budget's multiplier, depends on the subset, and adding a relay never lowers it. So a branch's
+smallest and largest subsets enclose the λ of all its subsets. That confines each x_m to an
+interval, which starts at 0 if the relay is undecided.
+
+The SINR is (p·x)² / ‖Lx‖², where p holds the wanted paths and Lx stacks the amplitudes of
+interference and noise. Let γ be the best SINR so far. By Cauchy and Schwarz, for any unit vector v,
 
     SINR ≥ γ   requires   p·x - √γ v·Lx ≥ 0
 
@@ -91,7 +94,7 @@ class BranchAndBound:
         self.branches = 0
         paths, noise = mmse.arrivals()
         self._wanted, self._interfering, self._noise = paths[:1].T, paths[2:], noise.T
-        self._pull = (mmse.gain * mmse.target)[:, None]
+        self._weight_numerator = (mmse.gain * mmse.target)[:, None]
         limits = mmse.network.limits
         self._caps = np.full((relays, 1), np.inf) if limits is None else np.sqrt(limits)[:, None]
         self._typical = int(np.argsort(mmse.gain)[relays // 2])
@@ -142,57 +145,61 @@ class BranchAndBound:
         undecided = np.zeros((self._relays, 1), dtype=bool)
         undecided[self._order[branches.depth :]] = True
         if self._settings.criterion == "relay-sum":
-            hope = self._hope_of_relay_sum(branches.members, undecided)
+            bound_margin = self._margin_of_relay_sum(branches.members, undecided)
         else:
-            hope = self._hope_of_sinr(branches, undecided)
-        order = np.argsort(-hope)
-        return branches.where(order[~(hope[order] < 0)])
+            bound_margin = self._margin_of_sinr(branches, undecided)
+        order = np.argsort(-bound_margin)
+        return branches.where(order[~(bound_margin[order] < 0)])
 
-    def _hope_of_relay_sum(self, members: Mask, undecided: Mask) -> Real:
+    def _margin_of_relay_sum(self, members: Mask, undecided: Mask) -> Real:
         """Return by how much each branch's least possible cost is below the best one found."""
-        _, shifted = self._mmse.solve(members)
-        errors = self._mmse.relay_errors(np.minimum(self._pull / shifted, self._caps))
+        _, denominator = self._mmse.solve(members)
+        errors = self._mmse.relay_errors(
+            np.minimum(self._weight_numerator / denominator, self._caps)
+        )
         rank = np.where(undecided, errors, np.inf).argsort(axis=0).argsort(axis=0)
         filled = members | (rank < self._sizes[0] - members.sum(axis=0))
         self._try(filled, self._mmse.amplitudes(filled))
         # An error is a difference from P_1, so that is the size of its rounding.
         rounding = _SAFETY * self._relays * self._mmse.network.powers[0]
-        hope: Real = self._lowest + rounding - (errors * filled).sum(axis=0)
-        return hope
+        bound_margin: Real = self._lowest + rounding - (errors * filled).sum(axis=0)
+        return bound_margin
 
-    def _hope_of_sinr(self, branches: _Branches, undecided: Mask) -> Real:
+    def _margin_of_sinr(self, branches: _Branches, undecided: Mask) -> Real:
         """Return a number for each branch that is negative only if it can be dropped."""
         members, count = branches.members, branches.members.shape[1]
         possible = members | undecided
         # Each branch's smallest and largest subsets, and a likely good one
         ends = np.hstack([members, possible, members | (undecided & (branches.guess > 0.5))])
-        amplitudes, shifted = self._mmse.solve(ends)
+        amplitudes, denominator = self._mmse.solve(ends)
         self._try(ends, amplitudes)
-        shifted = np.broadcast_to(shifted, ends.shape)
-        least, most = shifted[:, :count], shifted[:, count : 2 * count]  # λ + |g_m|²
+        denominator = np.broadcast_to(denominator, ends.shape)
+        least, most = denominator[:, :count], denominator[:, count : 2 * count]  # λ + |g_m|²
         # Subsets with λ > 0 spend the whole budget, so the destination's noise, 1, equals
         # Σ x² / P_T. The SINR then ignores the scale of x, and multiplying x by λ + |g|² of a
         # typical relay takes most of the effect of λ out of the intervals.
         scales = (
             np.array([least[self._typical], most[self._typical]])[:, None] / most[self._typical]
         )
-        free = self._pull * scales / np.array([least, most])
+        free = self._weight_numerator * scales / np.array([least, most])
         low = np.minimum(free.min(axis=0), self._caps * scales[0]) * members
         high = np.minimum(free.max(axis=0), self._caps) * possible
         noise = self._noise + 1 / self._mmse.network.budget
-        hope, branches.guess[:] = self._margin(low, high, noise, 0.0, branches.guess)
+        bound_margin, branches.guess[:] = self._bound_over_intervals(
+            low, high, noise, 0.0, branches.guess
+        )
         # Those with λ = 0 spend less. The same bound holds for them, but their x is known exactly.
-        poles = self._mmse.gain[:, None] ** 2
-        slack = (most == poles).all(axis=0) & (hope >= 0)
+        gain_squared = self._mmse.gain[:, None] ** 2
+        slack = (most == gain_squared).all(axis=0) & (bound_margin >= 0)
         if slack.any():
-            exact = np.minimum(self._pull / poles, self._caps)
+            exact = np.minimum(self._weight_numerator / gain_squared, self._caps)
             low, high = exact * members[:, slack], exact * possible[:, slack]
-            hope[slack], branches.guess[:, slack] = self._margin(
+            bound_margin[slack], branches.guess[:, slack] = self._bound_over_intervals(
                 low, high, self._noise, 1.0, branches.guess[:, slack]
             )
-        return hope
+        return bound_margin
 
-    def _margin(
+    def _bound_over_intervals(
         self, low: Real, high: Real, noise: Real, floor: float, guess: Real
     ) -> tuple[Real, Real]:
         """Bound p·x - √γ ‖Lx‖ from above for x between `low` and `high`, each (M, B).

@@ -1,12 +1,15 @@
 """`max-sinr`, the gains with the highest SINR within the power limits, and `robust-max-sinr`.
 
-With u_m = a_m √D_m, relay m transmits |u_m|², and
+Relay m receives the power D_m through the channels f_mk from sources of power P_k. It applies the
+gain a_m, and reaches the destination through g_m. All relays share the power budget P_T. With
+u_m = a_m √D_m, relay m transmits |u_m|², and
 
     SINR = |bᴴu|² / (uᴴ (B Bᴴ + diag(n)) u + 1)
 
 where b and the columns of B are the conjugates of the wanted and the interfering paths,
 √P_k g_m f_mk / √D_m, and n_m = |g_m|² / D_m. At the optimum some limit is met exactly, so the 1
-can be written as a weighted sum of the limits' loads. That leaves a Rayleigh quotient:
+can be written as a sum, with weights μ, of the shares of each limit that are used. That leaves a
+Rayleigh quotient, whose maximum is at
 
     u ∝ A⁻¹ b,   A = B Bᴴ + diag(n + μ_0 / P_T + μ_m / p_m),   μ ≥ 0,   Σ μ = 1
 
@@ -43,18 +46,18 @@ def max_sinr(network: AnyNetwork, received: Real, variance: Real | None = None) 
     """
     budget, limits = network.budget, network.limits
     scale = received**-0.5
-    reach = network.g * scale
+    scaled_g = network.g * scale
     if limits is not None:
-        reach = reach * (limits > 0)
-    noise = np.abs(reach) ** 2
+        scaled_g = scaled_g * (limits > 0)
+    noise = np.abs(scaled_g) ** 2
     if variance is not None:
         # An infinite variance says that nothing is known about a path. An interferer's may then
         # carry all that the relay sends, and a relay with such a wanted path stays off.
         unknown = np.isinf(variance)
         leaking = np.where(unknown, 0, variance)[..., 1:] @ network.powers[1:] / received
         noise = noise + leaking + np.abs(network.g) ** 2 * unknown[..., 1:].any(axis=-1)
-        reach = reach * ~unknown[..., 0]
-    paths = np.conj(network.F * reach[..., None] * np.sqrt(network.powers))
+        scaled_g = scaled_g * ~unknown[..., 0]
+    paths = np.conj(network.F * scaled_g[..., None] * np.sqrt(network.powers))
     # Only the direction of b matters, and at a size of 1 its square cannot underflow. Adding _TINY
     # changes no other number, and gives zero gains where nothing of the wanted source arrives.
     wanted = paths[..., 0]
@@ -64,7 +67,7 @@ def max_sinr(network: AnyNetwork, received: Real, variance: Real | None = None) 
     if limits is not None:
         over = np.logical_or.reduce(np.abs(outputs) ** 2 > limits, axis=-1)
         for index in map(tuple, np.argwhere(over)):  # a single network's index is ()
-            used = reach[index] != 0
+            used = scaled_g[index] != 0
             found = np.zeros_like(outputs[index])
             found[used] = _limited(paths[index][used], noise[index][used], budget, limits[used])
             outputs[index] = found / math.sqrt(load_of(network, np.abs(found) ** 2))

@@ -4,9 +4,12 @@
     w_m = conj(g_m) c_m / (λ + |g_m|²)
     a_m = w_m exp(-j∠f_m1) / √D_m
 
-Relay m transmits |w_m|², and λ ≥ 0 is the least that keeps the sum within the budget. The cost
-is a sum over the relays, so a relay's own limit only caps its |w_m|: λ is then solved for the
-others, with what is left of the budget.
+Relay m hears the wanted source, of power P_1, through f_m1, and receives the power D_m in all. It
+reaches the destination through g_m, and a_m is the gain that it applies to its samples.
+
+It transmits |w_m|². The power budget's multiplier λ ≥ 0 is the least that keeps the sum within the
+budget. The cost is a sum over the relays, so a relay's own limit only caps its |w_m|: λ is then
+solved for the others, with what is left of the budget.
 
 S subsets of the relays are a mask of shape (M, S), or (..., M, S) if each network of a batch has
 its own. The long axis comes last, where numpy is fast.
@@ -41,9 +44,12 @@ class Mmse:
         self._phase = _undo_phase(wanted)
         self.gain: Real = np.where(alive, gain, _ONE)  # |g_m|
         self.target: Real = np.abs(wanted) * network.powers[0] * self._scale * alive  # c_m
-        pull = self.gain * self.target
-        self._pull, self._pull_squared = pull[..., None], (pull * pull)[..., None, :]
-        self._poles = (self.gain * self.gain)[..., None]
+        numerator = self.gain * self.target
+        self._weight_numerator, self._numerator_squared = (
+            numerator[..., None],
+            (numerator * numerator)[..., None, :],
+        )
+        self._gain_squared = (self.gain * self.gain)[..., None]
         self._arrivals: tuple[Real, Real] | None = None
 
     def gains(self, weights: Complex) -> Complex:
@@ -61,22 +67,22 @@ class Mmse:
     def solve(self, subsets: Mask) -> tuple[Real, Real]:
         """Return `amplitudes`, and λ + |g_m|² of all relays in a shape that broadcasts to it."""
         budget, limits = self.network.budget, self.network.limits
-        amplitudes, shifted = self._spend(subsets, np.array(budget))
+        amplitudes, denominator = self._spend(subsets, np.array(budget))
         if limits is None:
-            return amplitudes, shifted
+            return amplitudes, denominator
         # Capping a relay frees power, so the others only grow: once capped, it stays capped.
         caps = np.sqrt(limits)[:, None]
         capped = np.zeros(amplitudes.shape, dtype=bool)
-        shifted = shifted + capped  # in its full shape
+        denominator = denominator + capped  # in its full shape
         while len(changed := _columns_with_any(over := amplitudes > caps)):
             capped |= over
             fixed = capped[..., changed]
             left = np.maximum(budget - limits @ fixed, budget * np.finfo(float).eps)
-            free, shifted[..., changed] = self._spend(
+            free, denominator[..., changed] = self._spend(
                 subsets[..., changed] & ~fixed, left[..., None, :]
             )
             amplitudes[..., changed] = np.where(fixed, caps, free)
-        return amplitudes, shifted
+        return amplitudes, denominator
 
     def _spend(self, subsets: Mask, budget: Real) -> tuple[Real, Real]:
         """Find λ without the relays' own limits, by Newton's method on 1/√power(λ).
@@ -84,22 +90,22 @@ class Mmse:
         That function is concave, so from λ = 0 the method never passes the root.
         """
         members = subsets.astype(np.float64)
-        shifted = self._poles  # λ + |g_m|²
+        denominator = self._gain_squared  # λ + |g_m|²
         for _ in range(MAX_NEWTON_STEPS):
-            share = members / shifted
+            share = members / denominator
             squared = share * share
-            power = self._pull_squared @ squared
+            power = self._numerator_squared @ squared
             excess = np.sqrt(power / budget) - _ONE
             worst = excess.item(excess.argmax())  # three times as quick as max() on few elements
             if not worst > 0:
                 break
             squared *= share
-            slope = self._pull_squared @ squared
-            shifted = shifted + np.maximum(excess, _ZERO) * power / (slope + _TINY)
+            slope = self._numerator_squared @ squared
+            denominator = denominator + np.maximum(excess, _ZERO) * power / (slope + _TINY)
             if worst < SETTLED:
-                share = members / shifted
+                share = members / denominator
                 break
-        return share * self._pull, shifted
+        return share * self._weight_numerator, denominator
 
     def arrivals(self) -> tuple[Real, Real]:
         """Return what |w_m| = 1 brings to the destination, with matched phases.
@@ -108,10 +114,12 @@ class Mmse:
         The rows are the real and imaginary parts of each source in turn, as real products are fast.
         """
         if self._arrivals is None:
-            reach = self.gain * self._scale
-            paths = self.network.F * (self._phase * reach)[..., None] * np.sqrt(self.network.powers)
+            scaled_g = self.gain * self._scale
+            paths = (
+                self.network.F * (self._phase * scaled_g)[..., None] * np.sqrt(self.network.powers)
+            )
             parts = np.ascontiguousarray(paths, np.complex128).view(np.float64)
-            self._arrivals = parts.mT, (reach * reach)[..., None, :]
+            self._arrivals = parts.mT, (scaled_g * scaled_g)[..., None, :]
         return self._arrivals
 
     def sinr(self, amplitudes: Real) -> Real:

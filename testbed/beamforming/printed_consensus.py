@@ -1,6 +1,8 @@
 """`consensus-printed`: equations 14 to 16 as the paper prints them.
 
-They do not converge to the MMSE weights, and are kept so that this can be studied.
+They do not converge to the MMSE weights, and are kept so that this can be studied. Each relay
+holds a copy of all the weights, a multiplier λ for the power budget, and multipliers τ that pull
+its copy towards its neighbours'.
 """
 
 from collections.abc import Iterator
@@ -35,12 +37,12 @@ def iterate(mmse: Mmse, heard: Graph, settings: Consensus) -> Iterator[Complex]:
     tau = laplacian.diagonal()[:, None] * sizes  # only the sum over neighbours is ever used
     # Views of each relay's entries about itself
     own_tau, own_sizes = (np.einsum("...mm->...m", square) for square in (tau, sizes))
-    conjugate, poles = g.conj(), mmse.gain**2
+    conjugate, gain_squared = g.conj(), mmse.gain**2
     for _ in range(settings.iterations):
         overspent = (sizes * sizes).sum(axis=-1) - mmse.network.budget
         multipliers = np.abs(multipliers + settings.step_lambda * overspent)  # (15)
         tau += settings.step_tau * (laplacian @ sizes)  # (16)
-        weights = conjugate / (multipliers + poles) * (mmse.target - own_tau / 2)
+        weights = conjugate / (multipliers + gain_squared) * (mmse.target - own_tau / 2)
         np.abs(tau / (2 * multipliers[..., None]), out=sizes)  # (14), for t ≠ m
         own_sizes[...] = np.abs(weights)  # (14), for t = m
         yield weights

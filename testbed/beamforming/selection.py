@@ -1,7 +1,7 @@
 """Relay selection: the paper's three rules (equations 10, 17 and 18), and a random choice.
 
 Each rule returns a mask of the selected relays, of shape (..., M), for one network or a batch. The
-MMSE weights are solved anew for every subset that is tried.
+MMSE weights w_m are solved anew for every subset that is tried, as `mmse.py` describes.
 """
 
 import functools

@@ -61,7 +61,9 @@ _FLAGS = (
         "Default: the first five.",
     ),
     click.option(
-        "--criterion", type=_choice(Selection, "criterion"), help="What selection lowers."
+        "--criterion",
+        type=_choice(Selection, "criterion"),
+        help="The cost that relay selection minimises.",
     ),
     click.option("--min-relays", type=click.IntRange(1), metavar="N", help="Select at least N."),
     click.option(
@@ -70,14 +72,23 @@ _FLAGS = (
         metavar="N",
         help="Have exhaustive and random-subset select exactly N.",
     ),
-    click.option("--topology", type=_choice(Consensus, "topology"), help="Who talks to whom."),
+    click.option(
+        "--topology",
+        type=_choice(Consensus, "topology"),
+        help="Which relays exchange consensus messages.",
+    ),
     click.option(
         "--steps",
         type=click.IntRange(1, 10_000),
         metavar="N",
         help="Steps on each channel for algorithms that take feedback. Default: 1.",
     ),
-    click.option("--seed", type=click.IntRange(0, 2**63 - 1), metavar="S", help="Default: 1."),
+    click.option(
+        "--seed",
+        type=click.IntRange(0, 2**63 - 1),
+        metavar="S",
+        help="Seed of all random draws. Default: 1.",
+    ),
     click.option(
         "--scenario",
         type=click.Path(path_type=Path),

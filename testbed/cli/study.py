@@ -46,7 +46,12 @@ _PROGRESS_EVERY_S = 5.0
 )
 @click.option("--out", type=click.Path(path_type=Path), help="Default: a new folder in ./studies.")
 @listed("--relays", click.IntRange(1, MAX_RELAYS), "How many relays; a list for `study relays`.")
-@click.option("--sources", type=click.IntRange(1, MAX_SOURCES), metavar="K", help="Default: 3.")
+@click.option(
+    "--sources",
+    type=click.IntRange(1, MAX_SOURCES),
+    metavar="K",
+    help="Sources, with the wanted one. Default: 3.",
+)
 @listed("--snr-db", DECIBELS, "Power of the wanted source; a list for `study snr`.")
 @network_flags
 @click.option(
@@ -61,7 +66,12 @@ _PROGRESS_EVERY_S = 5.0
     default="default",
     help="ieee: figures for one column of a paper.",
 )
-@click.option("--workers", type=click.IntRange(1, 1024), metavar="N", help="Default: one a core.")
+@click.option(
+    "--workers",
+    type=click.IntRange(1, 1024),
+    metavar="N",
+    help="Processes. Default: up to one for each core.",
+)
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask scheduler's workers.")
 def command(
     kind: str,

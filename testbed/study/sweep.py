@@ -137,7 +137,7 @@ def _sums(study: Study, draws: range) -> _Sums:
                 over_max_sinr_db=levels_db[:, -1] - plain_db,
                 bound_sinr_db=bound_db,
             )
-            values = np.vstack([*measures, levels_db.T])
+            values = np.array([*measures, *levels_db.T])
             sums[*point, name] = np.array([values.sum(axis=1), (values**2).sum(axis=1)])
     return sums
 
