@@ -24,10 +24,9 @@ class NodeHealth:
     rx_gain_db: Real
     slack_s: Real  # the least time that it had in hand. Negative when it was late
 
-    @property
-    def noise_at_0_db(self) -> Real:
-        """The noise floor less the receive gain, in dBFS, which a change of gain leaves alone."""
-        return self.noise_dbfs - np.nan_to_num(self.rx_gain_db)
+    def at_0_db(self, levels_dbfs: Real) -> Real:
+        """Levels (R,) less each round's receive gain, so that a change of gain leaves them be."""
+        return levels_dbfs - np.nan_to_num(self.rx_gain_db)
 
 
 def sample_rounds(run: Run) -> list[Round]:

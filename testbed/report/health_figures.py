@@ -21,8 +21,8 @@ def nodes_over_time(nodes: Sequence[NodeHealth], rounds: Sequence[int]) -> Plot:
     # A radio's gain is set anew in each round, so levels are comparable only without it.
     panels = {
         "Frequency offset,\nless its median (Hz)": [_less_median(n.offset_hz) for n in nodes],
-        "Pilot level (dBFS)": [node.level_dbfs for node in nodes],
-        "Noise floor at a receive\ngain of 0 dB (dBFS)": [n.noise_at_0_db for n in nodes],
+        "Pilot level at a receive\ngain of 0 dB (dBFS)": [n.at_0_db(n.level_dbfs) for n in nodes],
+        "Noise floor at a receive\ngain of 0 dB (dBFS)": [n.at_0_db(n.noise_dbfs) for n in nodes],
         "Time in hand (ms)": [1e3 * node.slack_s for node in nodes],
     }
     shown = {title: values for title, values in panels.items() if np.isfinite(values).any()}

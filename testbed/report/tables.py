@@ -167,8 +167,11 @@ def repeat_table(summary: RunSummary) -> TextTable:
     """How often a part of a round was done again, and why."""
     lines = [[str(r.count), r.part, r.kind, r.node or NONE, r.reason] for r in summary.repeats]
     header = ["count", "part", "kind", "node", "first reason"]
-    note = "A part is repeated only when its samples show a fault, and never because SINR was low."
-    return TextTable("Repeated after a fault", header, [("", lines)], [note], (1, 2, 3, 4))
+    notes = ["A part is repeated only after a fault, and never because its SINR was low."]
+    if rest := sum(repeat.count for repeat in summary.repeats[_MOST_NAMED:]):
+        notes.append(f"`compare --json` lists {counted(rest, 'more repeat')}.")
+    blocks = [("", lines[:_MOST_NAMED])]
+    return TextTable("Repeated after a fault", header, blocks, notes, (1, 2, 3, 4))
 
 
 def timing_table(summary: RunSummary) -> TextTable | None:

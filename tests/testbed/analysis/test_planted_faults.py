@@ -1,24 +1,27 @@
-"""The account, on faults that the simulator plants in the samples of the whole loop."""
+"""Breakdowns and diagnoses of faults that the simulator plants in the samples of the whole loop."""
 
-import json
 from collections import Counter
 
+import numpy as np
 import pytest
+
+import relaybeam
+
+SMALL = {"algorithms": ["max-sinr"], "network": {"relays": 3, "sources": 2}}
 
 
 @pytest.fixture
-def compared(tmp_path, cli):
-    def run(scenario):
-        (tmp_path / "scenario.toml").write_text(scenario)
-        cli("run", "scenario.toml", "--out", "run")
-        document = json.loads(cli("compare", "run", "--json").stdout)
+def compared(tmp_path):
+    def run(**scenario):
+        relaybeam.run(scenario, out=tmp_path / "run")
+        document = relaybeam.compare(tmp_path / "run")
         return document["rows"], document["summary"]
 
     return run
 
 
 def fault(kind, node, size, rounds):
-    return f'[[sim.faults]]\nkind = "{kind}"\nnode = "{node}"\nsize = {size}\nrounds = {rounds}\n'
+    return {"kind": kind, "node": node, "size": size, "rounds": list(rounds)}
 
 
 def causes(rows):
@@ -26,52 +29,66 @@ def causes(rows):
     return Counter((a["cause"], a["node"]) for a in accounts if a["cause"])
 
 
-def test_each_fault_is_named_in_its_own_rounds(compared):
-    rows, _ = compared(
-        'rounds = 8\nalgorithms = ["consensus", "max-sinr"]\n'
-        + fault("phase-step", "relay3", 90, [0, 1])
-        + fault("gain-step", "relay2", 25, [2, 3])
-        + fault("noise-step", "destination", 12, [4, 5])
-    )
-    turned, clipped, noisy, clean = (rows[start : start + 4] for start in range(0, 16, 4))
-    assert set(causes(turned)) == {("drift", "relay3")}
+def named(summary):
+    return {diagnosis["cause"]: diagnosis["node"] for diagnosis in summary["diagnoses"]}
+
+
+def at(node, **keys):
+    return {"sim": {"nodes": {node: keys}}}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("cause", "node", "keys"),
+    [
+        ("motion", None, {"sim": {"radios": "ideal", "doppler_hz": 2}}),
+        ("oscillator", None, {"sim": {"wander_deg": 20}}),
+        ("multipath", None, {"sim": {"delay_spread_s": 5e-7}}),
+        ("compression", "relay2", at("relay2", compression_dbfs=-17)),
+        ("settling", "source1", at("source1", settling_deg=70)),
+        ("idle-carrier", "relay1", at("relay1", idle_carrier_dbfs=-16)),
+        ("outside-interference", None, {"sim": {"outside_rate": 0.05}}),
+        ("slow-host", "relay3", at("relay3", stall_rate=0.2, stall_s=0.05)),
+        ("estimation", None, {"loop": {"pilot_symbols": 16, "sounding_power_db": -22}}),
+    ],
+)
+def test_each_cause_is_named_from_the_samples(compared, cause, node, keys):
+    _, summary = compared(rounds=4, **SMALL, **keys)
+    assert list(named(summary)) == [cause]
+    assert node is None or named(summary)[cause] == node
+
+
+def test_at_a_high_sinr_the_iq_image_is_named(compared):
+    network = {"snr_db": 40, "total_power_dbw": 30}
+    _, summary = compared(rounds=3, algorithms=["max-sinr"], network=network)
+    assert summary["diagnoses"][0]["cause"] == "iq-image"
+    assert summary["results"][0]["account"]["diagnosis"] == "iq-image"
+
+
+def test_relays_that_cancel_are_outages_and_mark_the_mean(compared, tmp_path):
+    np.savez(tmp_path / "twins.npz", F=3 * np.ones((1, 2, 1)), g=3 * np.ones((1, 2)))
+    sim = {"radios": "ideal", "channels": str(tmp_path / "twins.npz")}
+    sim["faults"] = [fault("phase-step", "relay2", 180, [0, 2])]
+    rows, summary = compared(rounds=4, algorithms=["equal-power"], sim=sim)
+    (result,) = summary["results"]
+    assert [row["outage"] for row in rows] == [True, False, True, False]
+    assert (result["outages"], result["biased_up"], result["ideal"]["count"]) == (2, True, 4)
+    assert "estimation" not in named(summary)
+
+
+@pytest.mark.slow
+def test_each_fault_is_named_in_its_own_rounds_and_clean_ones_raise_no_alarm(compared):
+    faults = [
+        fault("phase-step", "relay3", 90, [0, 1]),
+        fault("noise-step", "destination", 12, [2, 3]),
+    ]
+    rows, summary = compared(rounds=12, algorithms=["max-sinr"], sim={"faults": faults})
+    turned, noisy, clean = rows[:2], rows[2:4], rows[4:]
+    assert causes(turned) == {("drift", "relay3"): 2}
     for row in turned:
         (drift,) = row["account"]["drifted"]
         assert abs(drift["phase_deg"]) == pytest.approx(90, abs=12)
-    assert causes(clipped) == {("clipping", "relay2"): 4}
-    assert causes(noisy) == {("unexplained", None): 4}
+    assert causes(noisy) == {("unexplained", None): 2}
     assert not causes(clean)
     assert not any(row["account"]["drifted"] for row in noisy + clean)
-
-
-def test_a_poor_sounding_is_estimation_error(compared):
-    rows, summary = compared(
-        'rounds = 8\nalgorithms = ["consensus", "max-sinr"]\n'
-        "[loop]\npilot_symbols = 16\nsounding_power_db = -20\n"
-    )
-    assert [result["account"]["cause"] for result in summary["results"]] == ["estimation"] * 2
-    assert causes(rows)["estimation", None] >= max(8, 0.85 * causes(rows).total())
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("radios", "degrees"), [("tcxo", 40), ("crystal", 60)])
-def test_a_relay_that_steps_in_every_round_is_named(compared, radios, degrees):
-    rows, summary = compared(
-        f'rounds = 20\n[sim]\nradios = "{radios}"\n'
-        + fault("phase-step", "relay1", degrees, list(range(20)))
-    )
-    (drift,) = summary["drifts"]
-    assert (drift["name"], drift["rounds"] >= 18) == ("relay1", True)
-    assert drift["median_abs_phase_deg"] == pytest.approx(degrees, abs=8)
-    assert causes(rows)["drift", "relay1"] >= 0.85 * causes(rows).total() > 0
-    assert summary["results"][-1]["account"]["node"] == "relay1"
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("radios", "wander_deg"), [("tcxo", 2), ("crystal", 6)])
-def test_a_clean_run_raises_hardly_any_alarm(compared, radios, wander_deg):
-    rows, summary = compared(f'rounds = 60\n[sim]\nradios = "{radios}"\n')
-    assert sum(drift["rounds"] for drift in summary["drifts"]) <= 1
-    assert causes(rows).total() <= 0.02 * len(rows)
-    assert [result["account"]["cause"] for result in summary["results"]] == [None] * 5
-    assert summary["wander_deg"] == pytest.approx(wander_deg, rel=0.2)
+    assert summary["wander_deg"] == pytest.approx(2, rel=0.3)

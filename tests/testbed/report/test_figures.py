@@ -89,6 +89,17 @@ def test_every_mean_and_difference_that_lacks_an_outage_is_marked(weak_sweep, tm
     )
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("point", [{}, {"snr_db": -30.0}])
+def test_a_run_of_outages_alone_still_draws_the_ideal(tmp_path, point):
+    how = {"point": point, "algorithms": ("consensus",), "fail": {"consensus": WEAK}}
+    record = modelled_round(0, **how)
+    figure = figures(stored(tmp_path / "run", [record]))["sweep" if point else "sinr"]
+    figure.draw_without_rendering()
+    drawn = np.concatenate([line.get_xydata().ravel() for line in figure.axes[0].lines])
+    assert record.measurements[0].ideal_sinr_db in drawn
+
+
 def test_names_stand_in_every_figure_as_they_were_typed(tmp_path):
     names = ("ZF w/ limits", "AF/MMSE", "lab/v2/mine.py:gains")
 
