@@ -16,12 +16,15 @@ from testbed.analysis.gap_breakdown import LEAST_GAP_DB, GapAnalyser
 from testbed.analysis.motion import PathDynamics
 from testbed.analysis.symptoms import LinkDistortion, Symptoms, TypicalCost
 from testbed.runs.records import Real, Round
-from testbed.scenario.schema import Scenario
+from testbed.scenario.schema import LoopTable, Scenario
 
 # Prediction hides most of what motion would cost, so motion is named from a little less.
 _LEAST_MOTION_DB = 0.3
 # Incidents count when there are at least two, in at least this share of the occasions.
 _LEAST_INCIDENT_SHARE = 0.02
+_LEAST_LATE_SHARE = 0.08
+# Gains are normally about 1.4 forward delays old.
+_SLOW_AGE = 2.5
 # Tones with this much power over the noise floor would cost 0.5 dB if they were left in.
 _LEAST_TONES = 0.12
 # For each distortion, its name and two levels in the calibration pilots, in dB under the pilot.
@@ -64,7 +67,7 @@ def name_causes(symptoms: Symptoms, analyser: GapAnalyser) -> list[Diagnosis]:
         _clipping(symptoms),
         _idle_carrier(symptoms),
         _outside(symptoms, analyser.dynamics),
-        _slow_host(symptoms),
+        _slow_host(symptoms, analyser.scenario.loop),
         _estimation(symptoms),
     ]
     return list(worst_first(each for each in found if each))
@@ -209,19 +212,26 @@ def _outside(symptoms: Symptoms, dynamics: PathDynamics) -> Diagnosis | None:
     return _named("outside-interference", node, " ".join(evidence), cost) if evidence else None
 
 
-def _slow_host(symptoms: Symptoms) -> Diagnosis | None:
+def _slow_host(symptoms: Symptoms, loop: LoopTable) -> Diagnosis | None:
     """Bursts that were late, and samples or bursts lost between a host and its radio."""
     faults = [
         fault
         for fault in symptoms.faults
         if fault.kind in ("late", "samples-lost") or (fault.kind == "missing" and fault.node)
     ]
-    if not _frequent(len(faults), symptoms.measurements * 2):
-        return None
     nodes, kinds = Counter(f.node for f in faults), Counter(f.kind for f in faults)
+    age_s = float(np.median(symptoms.ages_s or [0.0])) - loop.extra_age_s
+    # The margins grow after a late burst, so a slow host may show mostly as old gains.
+    aged = kinds["late"] >= 2 and age_s > _SLOW_AGE * loop.forward_delay_s
+    # Any host is late now and then, above all before the margins have settled.
+    late = kinds["late"] >= max(3, _LEAST_LATE_SHARE * symptoms.measurements)
+    if not (aged or late or _frequent(len(faults) - kinds["late"], symptoms.measurements)):
+        return None
     words = {"late": "were late", "samples-lost": "lost samples", "missing": "never arrived"}
     what = ", ".join(f"{count} {words[kind]}" for kind, count in kinds.most_common())
     evidence = f"Bursts failed or had to be repeated{_mostly_at(nodes)}: {what}."
+    if aged:
+        evidence += f" The wider margins left the gains {age_s * 1e3:.0f} ms old."
     return _named("slow-host", _chief(nodes), evidence)
 
 

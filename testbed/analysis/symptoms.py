@@ -46,6 +46,7 @@ class Symptoms:
     def __init__(self) -> None:
         self.measurements = 0
         self.rounds = 0
+        self.ages_s: list[float] = []
         self.faults: list[Failure] = []  # of failed measurements, and of parts that were repeated
         self.windows = 0  # bursts, soundings and silences that were searched for outside bursts
         self.hits: Counter[str | None] = Counter()  # those that were hit, by listener if known
@@ -126,6 +127,8 @@ class Symptoms:
         self, record: Round, measurement: Measurement, analysis: BurstAnalysis
     ) -> dict[FaultCause, float]:
         self.measurements += max(len(measurement.steps), 1)
+        if measurement.age_s is not None:
+            self.ages_s.append(measurement.age_s)
         if measurement.failure is not None:
             self.faults.append(measurement.failure)
         if measurement.reception is not None:

@@ -94,8 +94,9 @@ def distributions(series: Sequence[AlgorithmSeries]) -> Plot:
             ordered = np.sort(values[np.isfinite(values)])
             ranks = np.array(thinned(range(len(ordered))), dtype=int)
             total = max(below + len(ordered), 1)
-            look = dict(one.marks | one.line, ms=4, markevery=max(len(ranks) // 6, 1))
-            axes.step(ordered[ranks], (below + ranks + 1) / total, where="post", **look)
+            look, every = one.marks | one.line, max(len(ranks) // 6, 1)
+            share = (below + ranks + 1) / total
+            axes.step(ordered[ranks], share, where="post", ms=4, markevery=every, **look)
             if below:
                 edge = axes.get_yaxis_transform()
                 axes.plot(0.02, below / total, "<", color=one.style.color, ms=5, transform=edge)

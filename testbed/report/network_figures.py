@@ -91,8 +91,8 @@ def agreement(residuals: Mapping[str, Real]) -> Plot:
         low, middle, high = np.quantile(np.maximum(own, _LEAST_RESIDUAL), (0.1, 0.5, 0.9), axis=0)
         x = np.arange(1, len(middle) + 1)
         axes.fill_between(x, low, high, color=style.color, alpha=0.15, lw=0)
-        look = dict(style._asdict(), mfc="none", ms=4, markevery=max(len(x) // 12, 1))
-        handles += axes.plot(x, middle, label=f"{topology} ({len(own)})", **look)
+        look: dict[str, Any] = {"mfc": "none", "ms": 4, "markevery": max(len(x) // 12, 1)}
+        handles += axes.plot(x, middle, label=f"{topology} ({len(own)})", **style._asdict(), **look)
     axes.set(yscale="log", xlabel="Iteration", ylabel="Relative error of total power")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     drawing.legend(figure, handles)

@@ -149,7 +149,7 @@ def _facts(run: Run) -> dict[str, str]:
     network, radio = scenario.network, scenario.radio
     levels: dict[str, list[PointValue]] = {"total_power_dbw": [network.total_power_dbw]}
     if not scenario.is_lab and run.replay_of is None:
-        levels = {"snr_db": [network.snr_db], "inr_db": [network.inr_db]} | levels
+        levels = {"snr_db": [network.snr_db], "inr_db": [network.inr_db], **levels}
     swept = sweep_axes(scenario)
     levels = {key: own for key, own in levels.items() if FULL_NAMES[key] not in swept}
     levels |= swept
