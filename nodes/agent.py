@@ -1,10 +1,11 @@
 """One node's agent: it keeps the line to the controller, and admits or drops each command.
 
-The radio has a thread of its own, because its calls can take seconds. Heartbeats, leases and gains
-never wait for it.
+The radio has a thread of its own, because its calls can take seconds. Heartbeats, leases, gains and
+a relay's messages to its neighbours never wait for it.
 """
 
 import logging
+import math
 import os
 import queue
 import time
@@ -14,6 +15,7 @@ from functools import partial
 import zmq
 
 from nodes import messages as m
+from nodes.consensus.participant import Participant
 from nodes.errors import RunError
 from nodes.gains import GainStore
 from nodes.keys import PrivateKey
@@ -48,6 +50,7 @@ class Agent:
         self._line = Line(controller, key)
         self._gains = GainStore()
         self._radio = RadioThread(Operator(open_radio, limits), self._gains, self._post)
+        self._consensus = Participant(key, controller, self._gains, self._answer)
         self._outbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._wake_read, self._wake_write = os.pipe()
         self._heard_s = self._beat_due_s = time.monotonic()
@@ -64,6 +67,7 @@ class Agent:
         finally:
             self._leaving = True
             stopped = self._radio.stop()
+            self._consensus.leave()
             self._line.close()
             if stopped:
                 os.close(self._wake_read)
@@ -86,8 +90,11 @@ class Agent:
                 self._beat_due_s = now_s + BEAT_S
                 beat = m.Beat(self._name, self._boot, now_s, self._session.token)
                 line.send(m.encode(beat, version=1))
-            wait_ms = int((self._beat_due_s - now_s) * 1000) + 1
-            ready: Sequence[tuple[object, int]] = zmq.zmq_poll(watched, wait_ms)
+            due_s = min(self._beat_due_s, self._consensus.attend(now_s))
+            wait_ms = max(0, math.ceil((due_s - now_s) * 1000))
+            ready: Sequence[tuple[object, int]] = zmq.zmq_poll(
+                watched + self._consensus.watched, wait_ms
+            )
             for source, _ in ready:
                 if source is line.socket:
                     self._take(line.socket.recv())
@@ -96,8 +103,10 @@ class Agent:
                 elif source == self._wake_read:
                     for _ in os.read(self._wake_read, 64):
                         line.send(self._outbox.get())
-                else:
+                elif source == lifeline:
                     return False
+                else:
+                    self._consensus.read(source)
 
     def _check_handshakes(self) -> None:
         news = self._line.check_handshakes()
@@ -149,9 +158,12 @@ class Agent:
             self._gains.put(command.round, order.window, complex(*order.gain))
             # The result of its Forward confirms a gain that names a window.
             answer = m.Done() if order.window is None else None
+        elif isinstance(order, m.ConsensusOrder):
+            self._consensus.obey(command, order)
         elif isinstance(order, m.Release):
             # Ending the session first keeps work that is queued or under way from transmitting.
             self._session.end()
+            self._consensus.leave()
             self._gains.clear()
             self._say(f"Released. {_OFF}")
             self._radio.submit(command, order, version, lambda: False)
@@ -160,7 +172,10 @@ class Agent:
         else:
             self._radio.submit(command, order, version, partial(self._holds, command.session))
         if answer is not None:
-            self._line.send(m.encode(m.Reply(command.session, command.serial, answer), version))
+            self._answer(command, answer, version)
+
+    def _answer(self, command: m.Command, result: m.Result, version: int = m.VERSION) -> None:
+        self._line.send(m.encode(m.Reply(command.session, command.serial, result), version))
 
     def _holds(self, session: str) -> bool:
         return not self._leaving and self._session.holds(session, time.monotonic())
@@ -168,6 +183,7 @@ class Agent:
     def _end_session(self, why: str) -> None:
         self._say(why)
         self._beat_due_s = 0.0  # the next beat tells the controller
+        self._consensus.leave()
         self._radio.release()
 
     def _say(self, text: str) -> None:

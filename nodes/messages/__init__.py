@@ -4,6 +4,7 @@ Times are ticks of the receiving node's own radio, frequencies are in cycles per
 amplitudes and powers are relative to full scale.
 """
 
+from nodes.messages.consensus import Agree, Agreed, ConsensusOrder, EdgeFaults, Link, Linked, Listen, Listening, OwnRow, ReuseGain, StopAgreement
 from nodes.messages.envelopes import Beat, Command, Lease, Refusal, Reply
 from nodes.messages.fields import MAX_BYTES, MAX_SAMPLES, Pair, pair, printable
 from nodes.messages.frames import (
@@ -65,6 +66,17 @@ __all__ = [
     "MAX_SAMPLES",
     "VERSION",
     "Beat",
+    "Agree",
+    "Agreed",
+    "ConsensusOrder",
+    "EdgeFaults",
+    "Link",
+    "Linked",
+    "Listen",
+    "Listening",
+    "OwnRow",
+    "ReuseGain",
+    "StopAgreement",
     "Block",
     "ClockReading",
     "Command",

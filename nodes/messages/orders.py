@@ -4,6 +4,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from nodes.messages.consensus import Agreed, ConsensusOrder, Linked, Listening
 from nodes.messages.fields import (
     FEW,
     Count,
@@ -132,5 +133,6 @@ class Fault(Tagged, frozen=True):
 
 Job = Send | Forward | Probe | Survey | Sound | Measure
 RadioOrder = Configure | ReadClock | Release | Series | Job
-Order = RadioOrder | SetGain
-Result = Configured | ClockReading | Done | Sent | Level | Surveyed | Sounded | Measured | Fault
+Order = RadioOrder | SetGain | ConsensusOrder
+RadioResult = Configured | ClockReading | Sent | Level | Surveyed | Sounded | Measured
+Result = RadioResult | Listening | Linked | Agreed | Done | Fault

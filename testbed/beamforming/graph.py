@@ -22,11 +22,32 @@ def neighbours(settings: Consensus, relays: int, available: tuple[int, ...]) -> 
     whole = _checked(settings.edges, relays)
     number = {relay: index for index, relay in enumerate(available)}
     edges = list(settings.edges)
-    for gap in _parts(whole, set(range(relays)) - set(available)):
+    for gap in parts_of(whole, set(range(relays)) - set(available)):
         edges += itertools.combinations({other for relay in gap for other in whole[relay]}, 2)
     return _graph(
         len(number), ((number[a], number[b]) for a, b in edges if {a, b} <= number.keys())
     )
+
+
+def shallowest_tree(graph: Graph) -> tuple[int | None, ...]:
+    """Return each relay's parent in a tree of the fewest hops, for a connected graph.
+
+    The root, which has no parent, is the relay whose farthest relay is nearest.
+    """
+    trees = [_tree_from(graph, root) for root in range(len(graph))]
+    return min(trees, key=lambda tree: tree[0])[1]
+
+
+def _tree_from(graph: Graph, root: int) -> tuple[int, tuple[int | None, ...]]:
+    """Search breadth first, and return the tree's depth and each relay's parent."""
+    parents: list[int | None] = [None] * len(graph)
+    hops, order = {root: 0}, [root]
+    for relay in order:
+        for other in graph[relay]:
+            if other not in hops:
+                parents[other], hops[other] = relay, hops[relay] + 1
+                order.append(other)
+    return hops[order[-1]], tuple(parents)
 
 
 def _named(topology: str, relays: int) -> Iterable[tuple[int, int]]:
@@ -46,7 +67,7 @@ def _checked(edges: tuple[tuple[int, int], ...], relays: int) -> Graph:
                 f"An edge must join two different relays, counted from 0 to {relays - 1}."
             )
     graph = _graph(relays, edges)
-    parts = _parts(graph, set(range(relays)))
+    parts = parts_of(graph, set(range(relays)))
     if len(parts) > 1:
         raise InputError(
             f"consensus.edges leaves the relays disconnected, in {len(parts)} parts: "
@@ -63,7 +84,7 @@ def _graph(relays: int, edges: Iterable[tuple[int, int]]) -> Graph:
     return tuple(tuple(sorted(others)) for others in linked)
 
 
-def _parts(graph: Graph, among: set[int]) -> list[list[int]]:
+def parts_of(graph: Graph, among: set[int]) -> list[list[int]]:
     """The connected parts of the graph when only these relays count."""
     parts, left = [], set(among)
     while left:

@@ -9,6 +9,8 @@ _Step = Annotated[float, Meta(gt=0, le=1)]
 
 
 class Selection(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """How the algorithms that select relays judge a subset, and how small it may be."""
+
     criterion: Literal["destination", "relay-sum"] = "destination"
     min_relays: _Count = 1
     # The size of the subsets that `exhaustive` searches and `random-subset` draws.
@@ -16,9 +18,18 @@ class Selection(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 
 class Consensus(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """Which relays talk to each other, and how."""
+
     topology: Literal["ring", "line", "star", "complete"] = "ring"
     # Pairs of relay positions, counted from 0. When given, they replace `topology`.
     edges: tuple[tuple[int, int], ...] | None = None
+    # In a run: whether the controller imitates the messages, or the relays' agents send them.
+    runs_on: Literal["controller", "relays"] = "controller"
+    # Faults that are planted on the messages between agents. A lost one is sent again.
+    delay_s: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    loss: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    resend_s: Annotated[float, Meta(ge=0.001, le=2)] = 0.005
+    timeout_s: Annotated[float, Meta(ge=0.001, le=2)] = 1.0
     # The rest is for `consensus-printed`.
     step_lambda: _Step = 0.001
     step_tau: _Step = 0.001
@@ -26,6 +37,8 @@ class Consensus(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 
 class Options(Struct, frozen=True, kw_only=True):
+    """All that an algorithm is told besides the network."""
+
     selection: Selection = Selection()
     consensus: Consensus = Consensus()
     # Where users' algorithms are, by name: `/path/file.py:function`.

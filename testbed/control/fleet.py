@@ -94,6 +94,7 @@ class Fleet:
         self._roll = Membership(configurations, secrets.token_hex(6), silence_s)
         self._patience_s = silence_s + _PATIENCE_S
         self._listener = Listener(address, key, admitted)
+        self.public_keys = admitted
         self.address = self._listener.address
         # Set from a signal handler. The next wait then raises KeyboardInterrupt, at a safe point.
         self.interrupted = False
@@ -133,6 +134,10 @@ class Fleet:
             self._roll.open_radios(time.monotonic())
             self._wait(lambda: False, self._awake_s() + seconds)
 
+    def session(self, name: str) -> str:
+        """The node's session at the last muster. A node that leaves and comes back has another."""
+        return self._sessions.get(name, "")
+
     def speaks_protocol_1(self, name: str) -> bool:
         return self._roll.members[name].version == 1
 
@@ -160,10 +165,16 @@ class Fleet:
         tickets: Collection[Ticket],
         enough: Callable[[Ticket], bool] = lambda ticket: False,
         takes_s: float = 0.0,
+        unless: Callable[[Ticket], bool] | None = None,
     ) -> None:
-        """Wait until each ticket has its result, or `enough` of it. Raises NodesLost."""
+        """Wait until each ticket has its result, or `enough` of it. Raises NodesLost.
+
+        The wait also ends as soon as `unless` is true of any ticket.
+        """
 
         def waiting() -> list[Ticket]:
+            if unless and any(map(unless, tickets)):
+                return []
             return [ticket for ticket in tickets if not (ticket.reply or enough(ticket))]
 
         def lost() -> list[str]:

@@ -8,6 +8,7 @@ from testbed.scenario.schema import LoopTable
 _MEMORY = 24
 _HEADROOM = 1.15
 _SPARE_S = 0.001
+_LONGEST_HOLD_S = 0.5
 # After a late burst the margin grows by this factor, and then shrinks by the next with each job.
 _GROWTH = 1.3
 _DECAY = 0.85
@@ -61,9 +62,22 @@ class Margins:
         self.turnover = Margin(0.6 * loop.lead_s, 0.25, ignored=2)
         # From the end of the forwarded pilots to the moment when the data must leave the relays.
         # It adds to the age of every gain, so it is the tightest.
-        self.gains = Margin(loop.lead_s, 0.5, ignored=3)
+        self.gains = Margin(loop.lead_s, _LONGEST_HOLD_S, ignored=3)
+        # The same span when the relays agree on the gains. Every algorithm of the run is given it,
+        # so that all get equally fresh estimates.
+        self.agreement = Margin(0.0, 2.5)
         self._late_frames: deque[bool] = deque(maxlen=_FRAMES)
         self._short_frames_left = 0
+
+    @property
+    def for_gains_s(self) -> float:
+        """The time that every data burst leaves for its gains."""
+        return max(self.gains.seconds, self.agreement.seconds)
+
+    @property
+    def relays_can_wait(self) -> bool:
+        """Whether the gains come soon enough for a relay to hold its data until then."""
+        return not self.gains.is_exhausted and self.agreement.seconds < _LONGEST_HOLD_S
 
     @property
     def short_frames(self) -> bool:

@@ -4,6 +4,7 @@ All algorithms of a round meet the same draw of the channels, and each gets a so
 just before its data. Their order rotates from round to round.
 """
 
+import itertools
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,12 +15,14 @@ from nodes.dsp.waveform import reference_of
 from nodes.radio import RadioInfo
 from testbed.beamforming.algorithms import AlgorithmError, Solution
 from testbed.beamforming.model import Complex, Network, Outcome, arrivals, sinr_db, total_power
+from testbed.control.agreement import MAX_REPEATS, RelayAgreement, is_agreed_by_relays
 from testbed.control.bench import Bench, BurstFailed
 from testbed.control.calibration import Calibration
 from testbed.control.channel_state import FINAL, ChannelState
 from testbed.control.chooser import GainChooser
 from testbed.control.confidence import bursts_needed
 from testbed.control.data_burst import Burst
+from testbed.control.edges import Edges
 from testbed.control.observer import Capture, Observer
 from testbed.control.schedule import Schedule
 from testbed.control.sinr import fallen_silent, judge
@@ -51,6 +54,7 @@ class _Attempt:
     estimate: Estimate | None = None
     network: Network | None = None
     solution: Solution | None = None
+    agreement: RelayAgreement | None = None
     sounded_s: float = 0.0
     first_burst: Burst | None = None
     sent_tick: int | None = None
@@ -67,12 +71,13 @@ class RoundInProgress:
         bench: Bench,
         known: Mapping[str, NodeCalibration],
         radios: Mapping[str, RadioInfo],
+        edges: Edges,
         chooser: GainChooser,
         observer: Observer,
         keep_samples: bool,
     ) -> None:
         self._bench, self._chooser, self._observer = bench, chooser, observer
-        self._keep_samples = keep_samples
+        self._edges, self._keep_samples = edges, keep_samples
         self._channels = ChannelState(bench, known, radios, self._new_schedule)
         self._estimates: list[Estimate] = []
         self._recheck: Estimate | None = None
@@ -134,6 +139,7 @@ class RoundInProgress:
     def _run(self, algorithm: str, is_last: bool) -> tuple[list[Step], _Attempt, int]:
         """Play an algorithm's steps. Return them, the last attempt, and how many were repeated."""
         loop, steps, repeats, tries = self._bench.loop, list[Step](), 0, 0
+        disagreements = itertools.count()
         while True:
             last_step = len(steps) + 1 == loop.steps
             attempt = self._attempt(algorithm, last_step, more=not (last_step and is_last))
@@ -143,6 +149,7 @@ class RoundInProgress:
                 and attempt.solution
                 and failure.kind not in FINAL
                 and tries < loop.max_repeats
+                and (failure.kind != "agreement" or next(disagreements) < MAX_REPEATS)
             ):
                 self._channels.repeat("data", algorithm, failure)
                 repeats, tries = repeats + 1, tries + 1
@@ -151,13 +158,14 @@ class RoundInProgress:
                 steps.append(self._step(attempt))
             if last_step or not attempt.solution or (failure and failure.kind == "algorithm"):
                 return steps, attempt, repeats
-            tries = 0
+            tries, disagreements = 0, itertools.count()
 
     def _attempt(self, algorithm: str, last_step: bool, more: bool) -> _Attempt:
         """Estimate, solve, transmit and measure once. `more` says that other data follows."""
         bench, channels, plan = self._bench, self._channels, self._bench.plan
         attempt = _Attempt(gains=np.zeros(len(bench.relay_names), np.complex128))
         try:
+            self._join_relays()
             attempt.estimate = estimate = channels.fresh(algorithm)
             attempt.sounded_s = float(channels.history[-1].time_s.mean())
             attempt.network = network = Network(
@@ -174,6 +182,11 @@ class RoundInProgress:
             # A relay that was not heard has no calibration, so it stays silent whatever is asked.
             heard = [name in channels.calibration.relays for name in bench.relay_names]
             attempt.gains = np.where(heard, attempt.solution.gains, 0)
+            if is_agreed_by_relays(bench.setup, algorithm):
+                self._join_relays()  # the soundings may have left a relay out
+                attempt.agreement = RelayAgreement(
+                    bench, channels.calibration, self._edges, algorithm, network, attempt.solution
+                )
             self._measure(attempt, network, more)
         except BurstFailed as error:
             attempt.failure = error.failure
@@ -190,6 +203,14 @@ class RoundInProgress:
                 attempt.failure = Failure(kind="algorithm", node=None, reason=str(error))
         return attempt
 
+    def _join_relays(self) -> None:
+        """Connect the relays if they are to agree on any gains. It is quick once that is done."""
+        bench = self._bench
+        if any(is_agreed_by_relays(bench.setup, name) for name in bench.setup.algorithms):
+            self._edges.connect(bench.plan, bench.relays)
+        else:
+            self._edges.close()
+
     def _measure(self, attempt: _Attempt, network: Network, more: bool) -> None:
         """Send the attempt's data and sound again. Raises BurstFailed if no SINR can be trusted."""
         bench, channels, gains = self._bench, self._channels, attempt.gains
@@ -197,15 +218,18 @@ class RoundInProgress:
         more = more and not channels.is_due_for_calibration
         count = self._bursts(network, gains)
         try:
-            bursts = [schedule.send(gains, more if count == 1 else None)]
+            bursts = [schedule.send(gains, more if count == 1 else None, attempt.agreement)]
         except BurstFailed as error:
             # Some drivers own up to a bad burst only at the job's end, so it may be the pilots'.
-            if error.failure.kind != "late":
+            if error.failure.kind not in ("late", "agreement"):
                 channels.tracker.forget_newest()
             raise
+        finally:
+            if attempt.agreement:
+                attempt.gains = gains = attempt.agreement.gains
         attempt.first_burst, before = bursts[0], channels.tracker.latest(channels.powers)
         attempt.sent_tick = calibration.clocks[bench.source_names[0]].tick(bursts[0].middle)
-        bursts += [schedule.send(gains, None) for _ in range(count - 1)]
+        bursts += [schedule.send(gains, None, attempt.agreement) for _ in range(count - 1)]
         arriving = (network.g * gains)[:, None] * network.F * np.sqrt(network.powers)
         try:
             reception, attempt.clipped = judge(bench, calibration, bursts, arriving)
@@ -250,6 +274,7 @@ class RoundInProgress:
     ) -> Measurement:
         """The algorithm's row, which describes its last step."""
         solution = last.solution
+        agreed = last.agreement.record if last.agreement else None
         if last.estimate:
             self._estimates.append(last.estimate)
         if self._keep_samples and last.first_burst:
@@ -262,7 +287,7 @@ class RoundInProgress:
             selected=solution.selected if solution else (),
             gains=last.gains,
             power=total_power(last.network, last.gains) if last.network else 0.0,
-            exchanges=solution.exchanges if solution else None,
+            exchanges=agreed.messages if agreed else solution.exchanges if solution else None,
             sounding=len(self._estimates) - 1 if solution else None,
             predicted_sinr_db=steps[-1].predicted_sinr_db if steps else None,
             reception=last.reception,
@@ -271,6 +296,7 @@ class RoundInProgress:
             position=position,
             steps=tuple(steps),
             repeats=repeats,
+            agreement=agreed,
         )
 
     def _remark(self) -> None:
@@ -278,6 +304,8 @@ class RoundInProgress:
         self.remarks += [("left-out", each.node, each.reason) for each in channels.left_out]
         retried = {each.failure.node: each.failure.reason for each in channels.repeats}
         self.remarks += [("retried", node, reason) for node, reason in retried.items()]
+        broken = [check for check in self._edges.checks if not check.works]
+        self.remarks += [("edge", each.relays[0], f"{each.text} {each.fix}") for each in broken]
         if not channels.has_started:
             return
         heard = channels.calibration.sources + channels.calibration.relays

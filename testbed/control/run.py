@@ -8,6 +8,7 @@ from dataclasses import replace
 from nodes.errors import RunError
 from testbed.control.bench import Bench
 from testbed.control.chooser import GainChooser
+from testbed.control.edges import Edges
 from testbed.control.fleet import Fleet, NodesLost
 from testbed.control.margins import Margins
 from testbed.control.membership import Member
@@ -60,6 +61,7 @@ class Controller:
         self._known = dict(known or {})
         self._keep_samples, self._under_way = keep_samples, under_way
         self._margins: Margins | None = None
+        self._edges = Edges(fleet)
         self._lost: set[str] = set()
         self._index: int | None = None
         self._remarks: set[tuple[str, str | None]] = set()
@@ -67,9 +69,10 @@ class Controller:
     def run(self, plans: Iterable[RoundPlan]) -> None:
         """Raises RunError with the cause when the run cannot go on."""
         unsounded = 0
+        timing: object = None  # the settings under which the margins were learnt
         for plan in plans:
             self._setup = plan.setup
-            if self._margins is None or self._margins.loop != plan.setup.loop:
+            if timing != (timing := (plan.setup.loop, plan.setup.consensus)):
                 self._margins = Margins(plan.setup.loop)
             if self._index is None:
                 self._start(plan)
@@ -116,7 +119,7 @@ class Controller:
             bench = Bench(self._fleet, actual, present, self._margins, delivery_s)
             _check_protocol(bench)
             playing = RoundInProgress(
-                bench, self._known, radios, self._chooser, self._observer, self._keep_samples
+                bench, self._known, radios, self._edges, self._chooser, self._observer, self._keep_samples
             )
             self._observer.starting(actual)
             try:
@@ -224,6 +227,7 @@ def _check_protocol(bench: Bench) -> None:
     needs = {
         "loop.modulation": bench.loop.modulation != "qpsk",
         "loop.waveform": bool(bench.setup.waveform),
+        'consensus.runs_on = "relays"': bench.setup.consensus.runs_on == "relays",
     }
     if bench.released_agents and (keys := [key for key, needed in needs.items() if needed]):
         raise RunError(

@@ -9,7 +9,8 @@ the data. With the default settings, in ms:
     controller                                 estimate, solve, send ->|
 
 The gains-first schedule orders the data only once the gains are acknowledged. It serves agents of
-protocol 1, and algorithms that take too long for a relay to wait.
+protocol 1, and algorithms that take too long for a relay to wait. In both schedules, the relays'
+own agreement can take the place of the controller's gains.
 """
 
 import time
@@ -18,6 +19,7 @@ from dataclasses import dataclass
 
 from nodes import messages as m
 from testbed.beamforming.model import Complex
+from testbed.control.agreement import RelayAgreement
 from testbed.control.bench import Bench, BurstFailed, result_of
 from testbed.control.calibration import Calibration
 from testbed.control.data_burst import Burst, DataBurst, data_extent, digital_gains, plan_data
@@ -45,6 +47,7 @@ class _Cycle:
     start_allowed_s: float
     gains_allowed_s: float
     gains_sent: bool = False
+    agreement: RelayAgreement | None = None
 
 
 class Schedule:
@@ -82,28 +85,36 @@ class Schedule:
         self._sounded_s = time.monotonic()
         return sounding
 
-    def send(self, gains: Complex, next_for_data: bool | None) -> Burst:
+    def send(self, gains: Complex, next_for_data: bool | None, agreement: RelayAgreement | None = None) -> Burst:
         """Send the last sounding's data burst with these gains, or another one if that has gone.
 
         Unless `next_for_data` is None, the next sounding is ordered while the burst is under way.
+        With an `agreement` the relays find their own gains, and `gains` is not used.
         """
         cycle, self.data_time = self._cycle, None
         took_s = time.monotonic() - self._sounded_s
         if cycle is None or cycle.data is None:
             self.drain()
-            if self._margins.gains.is_exhausted:
-                self._margins.gains.met(took_s + _MESSAGES_S)
-            return self._send_gains_first(gains)
+            return self._send_gains_first(gains, agreement, took_s)
         last = len(cycle.frames)
         try:
-            self._give_gains(cycle, gains)
+            if agreement:
+                windows = {name: job.start for name, job in cycle.data.transmission.forwards.items()}
+                cycle.agreement = agreement
+                agreement.reach(windows)
+                cycle.gains_sent, took_s = True, time.monotonic() - self._sounded_s
+                agreement.check_fits(cycle.gains_allowed_s)
+            else:
+                self._give_gains(cycle, gains)
             cycle.series.results(last, self._calibration.relays)
             if next_for_data is not None:
                 self._cycle = self._order(next_for_data, cycle.series.end, self._margins.turnover)
             cycle.series.finish()
             results = cycle.series.results(last)
         except BurstFailed:
-            self._close(cycle, took_s)
+            withheld = not cycle.gains_sent
+            self.silence()
+            self._close(cycle, 0.0 if withheld else took_s)
             self.drain()
             raise
         self._close(cycle, took_s)
@@ -122,7 +133,7 @@ class Schedule:
             self._give_gains(self._cycle, None)
 
     def _is_pipelined(self) -> bool:
-        return not self._bench.released_agents and not self._margins.gains.is_exhausted
+        return not self._bench.released_agents and self._margins.relays_can_wait
 
     def _order(self, for_data: bool, after: float | None, margin: Margin) -> _Cycle:
         """Order a cycle to start a margin after the last one's end, or else as soon as it can."""
@@ -145,7 +156,7 @@ class Schedule:
         """The earliest start that leaves time for the gains, and at which no relay is sending."""
         bench, pilots = self._bench, frames[-1].transmission
         length, switch = data_extent(bench, self._calibration), bench.samples(_SWITCH_S)
-        wait = bench.samples(self._margins.gains.seconds + bench.delivery_s)
+        wait = bench.samples(self._margins.for_gains_s + bench.delivery_s)
         start = pilots.end + max(wait, _BURST_GAP)
         after_pilots = pilots.end + bench.forward_delay + switch
         extra = bench.samples(bench.loop.extra_age_s)
@@ -217,11 +228,16 @@ class Schedule:
     def _learn_gains(self, cycle: _Cycle, answers: Sequence[Answer], took_s: float) -> None:
         """Set the margin for the gains by how early they reached the relays that waited."""
         allowed_s = cycle.gains_allowed_s - self._bench.loop.extra_age_s
-        if any(_is_late(answer.reply) for answer in answers):
+        margin = self._margins.agreement if cycle.agreement else self._margins.gains
+        # The radios' clocks may have stood still while the relays talked, as in virtual time.
+        least_s = cycle.agreement.least_s if cycle.agreement else 0.0
+        if took_s and least_s > cycle.gains_allowed_s:
+            margin.missed(allowed_s, least_s)
+        elif any(_is_late(answer.reply) for answer in answers):
             # Gains that were withheld, as after an algorithm's error, say nothing of the hosts.
             if took_s:
                 # A slow algorithm is slow twice in a row, and a stall is not.
-                self._margins.gains.missed(allowed_s, min(took_s, self._slow_s) + _MESSAGES_S)
+                margin.missed(allowed_s, min(took_s, self._slow_s) + _MESSAGES_S)
                 self._slow_s = took_s
         elif took_s:
             slacks_s = [
@@ -229,7 +245,7 @@ class Schedule:
                 for _, _, reply in answers
                 if isinstance(reply.result, m.Sent) and reply.result.waited
             ]
-            self._margins.gains.met(cycle.gains_allowed_s - min(slacks_s) if slacks_s else 0.0)
+            margin.met(max(least_s, cycle.gains_allowed_s - min(slacks_s) if slacks_s else 0.0))
             self._slow_s = 0.0
 
     def _sound_alone(self, for_data: bool) -> Sounding:
@@ -241,19 +257,33 @@ class Schedule:
         sounding = read_frames(bench, calibration, frames, results)
         self._sounded_until = frames[-1].transmission.end + bench.forward_delay
         if for_data:
-            wait = self._gains_first_delay + bench.samples(bench.loop.extra_age_s)
+            wait = max(self._gains_first_delay, bench.samples(self._margins.agreement.seconds))
+            wait += bench.samples(bench.loop.extra_age_s)
             self.data_time = self._sounded_until + wait + data_extent(bench, calibration) / 2
         return sounding
 
-    def _send_gains_first(self, gains: Complex) -> Burst:
-        bench = self._bench
+    def _send_gains_first(self, gains: Complex, agreement: RelayAgreement | None, took_s: float) -> Burst:
+        bench, margins = self._bench, self._margins
         factors = digital_gains(bench, self._calibration, gains)
-        acknowledged = bench.run({name: m.SetGain(factor) for name, factor in factors.items()})
-        for name in factors:
-            result_of(acknowledged, name, m.Done)
-        start = bench.soon()
-        if self._sounded_until:
-            self._gains_first_delay, self._sounded_until = start - self._sounded_until, 0.0
+        if agreement is None:
+            acknowledged = bench.run({name: m.SetGain(factor) for name, factor in factors.items()})
+            for name in factors:
+                result_of(acknowledged, name, m.Done)
+            if margins.gains.is_exhausted:
+                margins.gains.met(took_s + _MESSAGES_S)
+        elif agreement.record:
+            agreement.reuse()
+        else:
+            agreement.reach({})
+        start: float = bench.soon()
+        if sounded := self._sounded_until:
+            ready_s = (start - sounded) / bench.rate_hz
+            least_s = agreement.least_s if agreement else 0.0
+            # Every algorithm waits as long as the agreements take.
+            start = max(start, sounded + bench.samples(max(least_s, margins.agreement.seconds)))
+            if agreement:
+                margins.agreement.met(max(least_s, ready_s - margins.lead.seconds))
+            self._gains_first_delay, self._sounded_until = ready_s * bench.rate_hz, 0.0
             # The agents refuse a burst that is ordered too far ahead, and this is at most 1 s.
             start += bench.samples(bench.loop.extra_age_s)
         relays = [name for name in factors if any(factors[name]) or not bench.released_agents]

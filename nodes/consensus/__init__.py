@@ -1,0 +1,1 @@
+"""A relay's part in the consensus: its arithmetic, its messages and its connections."""
