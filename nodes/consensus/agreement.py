@@ -45,7 +45,9 @@ class OwnAgreement:
         self._links = (*order.children, *([] if order.parent is None else [order.parent]))
 
         f, g = [complex(*each) for each in row.f], complex(*row.g)
-        received = 1 + sum(abs(each) ** 2 * power for each, power in zip(f, row.powers, strict=False))
+        received = 1 + sum(
+            abs(each) ** 2 * power for each, power in zip(f, row.powers, strict=False)
+        )
         alive = abs(g) > DEAD_GAIN
         target = abs(f[0]) * row.powers[0] / math.sqrt(received) if alive and row.selected else 0.0
         limit = _UNDER * (math.inf if row.limit is None else row.limit)
@@ -152,7 +154,9 @@ class OwnAgreement:
         held_s = faults.delay_s + lost * faults.resend_s
         head = order.id, self._wave, self._modelled_s + held_s + HOP_S
         frame = wire.encode(
-            wire.Inward(*head, message) if isinstance(message, Sums) else wire.Outward(*head, message)
+            wire.Inward(*head, message)
+            if isinstance(message, Sums)
+            else wire.Outward(*head, message)
         )
         copies = lost + (lost * faults.resend_s <= left_s)
         self._messages += copies

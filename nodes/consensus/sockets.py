@@ -1,4 +1,4 @@
-"""A relay's connections to its neighbours: one for each edge, with CURVE and the nodes' own keys."""
+"""A relay's connections to its neighbours: one for each edge, with CURVE and the nodes' keys."""
 
 import logging
 import socket

@@ -38,7 +38,7 @@ class Sums(NamedTuple):
     power: _Size  # Σ |w|² of those that are not capped
     slope: _Size  # Σ |w|² / (λ + |g|²) of the same
     capped_power: _Size
-    over: Annotated[int, Meta(ge=0, le=2**31)]  # how many are over their own limit, and not yet capped
+    over: Annotated[int, Meta(ge=0, le=2**31)]  # how many are over their limit, and not capped
 
 
 Message = Proposal | Sums

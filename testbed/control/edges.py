@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 from nodes import messages as m
 from nodes.errors import RunError
 from testbed.beamforming.graph import Graph, neighbours, parts_of, shallowest_tree
-from testbed.control.fleet import Fleet
+from testbed.control.fleet import Fleet, NodesLost
 from testbed.scenario.plan import RoundPlan
 
 # An edge that has not carried a hello each way after this time counts as broken.
@@ -101,9 +101,13 @@ class Edges:
 
     def _ask(self, orders: Mapping[str, m.Order], kind: type[_Result]) -> dict[str, _Result]:
         results = {}
-        for name, reply in self._fleet.ask(orders, takes_s=_LINK_S).items():
-            if not isinstance(result := reply.result, kind):
-                why = m.printable(result.detail) if isinstance(result, m.Fault) else "a wrong answer"
+        tickets = self._fleet.post(orders)
+        self._fleet.wait(tickets.values(), takes_s=_LINK_S)
+        for name, ticket in tickets.items():
+            if not isinstance(result := ticket.result, kind):
+                why = (
+                    m.printable(result.detail) if isinstance(result, m.Fault) else "a wrong answer"
+                )
                 raise RunError(
                     f"{name} cannot join its neighbours: {why}. Its edge_address must be "
                     "tcp://IP:PORT, with an IP address of its own host and a free port or *."
@@ -124,6 +128,9 @@ def check_edges(fleet: Fleet, plan: RoundPlan) -> list[EdgeCheck]:
     try:
         edges.connect(plan, plan.setup.names("relay"))
         return edges.checks
+    except NodesLost:
+        fleet.settle()
+        raise
     finally:
         edges.close()
 

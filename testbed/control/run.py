@@ -119,7 +119,13 @@ class Controller:
             bench = Bench(self._fleet, actual, present, self._margins, delivery_s)
             _check_protocol(bench)
             playing = RoundInProgress(
-                bench, self._known, radios, self._edges, self._chooser, self._observer, self._keep_samples
+                bench,
+                self._known,
+                radios,
+                self._edges,
+                self._chooser,
+                self._observer,
+                self._keep_samples,
             )
             self._observer.starting(actual)
             try:

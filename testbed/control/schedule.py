@@ -85,7 +85,9 @@ class Schedule:
         self._sounded_s = time.monotonic()
         return sounding
 
-    def send(self, gains: Complex, next_for_data: bool | None, agreement: RelayAgreement | None = None) -> Burst:
+    def send(
+        self, gains: Complex, next_for_data: bool | None, agreement: RelayAgreement | None = None
+    ) -> Burst:
         """Send the last sounding's data burst with these gains, or another one if that has gone.
 
         Unless `next_for_data` is None, the next sounding is ordered while the burst is under way.
@@ -99,7 +101,9 @@ class Schedule:
         last = len(cycle.frames)
         try:
             if agreement:
-                windows = {name: job.start for name, job in cycle.data.transmission.forwards.items()}
+                windows = {
+                    name: job.start for name, job in cycle.data.transmission.forwards.items()
+                }
                 cycle.agreement = agreement
                 agreement.reach(windows)
                 cycle.gains_sent, took_s = True, time.monotonic() - self._sounded_s
@@ -262,7 +266,9 @@ class Schedule:
             self.data_time = self._sounded_until + wait + data_extent(bench, calibration) / 2
         return sounding
 
-    def _send_gains_first(self, gains: Complex, agreement: RelayAgreement | None, took_s: float) -> Burst:
+    def _send_gains_first(
+        self, gains: Complex, agreement: RelayAgreement | None, took_s: float
+    ) -> Burst:
         bench, margins = self._bench, self._margins
         factors = digital_gains(bench, self._calibration, gains)
         if agreement is None:

@@ -72,7 +72,7 @@ class Algorithms:
             network,
             seed=algorithm_seed(self._here, plan.index),
             available=available,
-            pass_messages=self._pass_messages,
+            pass_messages=self._pass_messages and self._here.consensus.runs_on == "controller",
             last_step=last_step,
         )
 
