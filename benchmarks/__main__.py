@@ -6,7 +6,7 @@ import platform
 import sys
 from pathlib import Path
 
-PARTS = ("algorithms", "control_plane", "loop", "real_time")
+PARTS = ("algorithms", "control_plane", "agreement", "loop", "real_time")
 
 
 def main() -> None:

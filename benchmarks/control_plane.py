@@ -11,8 +11,9 @@ import numpy as np
 from benchmarks.bare import bare_exchange
 from benchmarks.results import Row
 from nodes import messages as m
+from testbed.control.fleet import Fleet
 from testbed.control.run import gather
-from testbed.experiment.loopback import Loopback, loopback
+from testbed.experiment.loopback import loopback
 from testbed.scenario.load import scenario_from_dict
 from testbed.scenario.schema import Scenario
 
@@ -22,13 +23,13 @@ def measure() -> list[Row]:
 
 
 @contextmanager
-def _testbed(scenario: Scenario) -> Iterator[Loopback]:
+def ready_fleet(scenario: Scenario) -> Iterator[Fleet]:
     with (
         tempfile.TemporaryDirectory() as folder,
         loopback(scenario, Path(folder, "agents.log")) as machine,
     ):
         gather(machine.fleet, scenario.control.start_timeout_s, machine)
-        yield machine
+        yield machine.fleet
 
 
 def _times_ms(work: Callable[[], object], count: int) -> list[float]:
@@ -44,10 +45,10 @@ def _gains(relays: int) -> Row:
     scenario = scenario_from_dict({"algorithms": ["consensus"], "network": {"relays": relays}})
     names = scenario.names("relay")
     ours_ms, bare_ms = [], []
-    with _testbed(scenario) as machine, bare_exchange(relays) as bare:
+    with ready_fleet(scenario) as fleet, bare_exchange(relays) as bare:
 
         def send_gains() -> None:
-            results = machine.fleet.ask({name: m.SetGain((0.5, -0.25)) for name in names})
+            results = fleet.ask({name: m.SetGain((0.5, -0.25)) for name in names})
             if [reply.result for reply in results.values()] != [m.Done()] * relays:
                 raise RuntimeError(f"not every relay acknowledged: {results}")
 

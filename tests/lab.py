@@ -12,6 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import brentq
 
 from nodes.errors import InputError
 from nodes.keys import make_keys
@@ -61,6 +62,23 @@ def best_sinr_db(relays, sources):
     received = POWER * (np.abs(f) ** 2).sum(axis=1) + 1
     rest = POWER * paths[:, 1:] @ paths[:, 1:].conj().T + np.diag(abs(g) ** 2 + received / BUDGET)
     return 10 * np.log10(POWER * np.vdot(paths[:, 0], np.linalg.solve(rest, paths[:, 0])).real)
+
+
+def mmse_sinr_db(relays, sources):
+    """The SINR of equation 11 on the true channel, with each P_k as a lab measures it."""
+    f, g = F[list(relays), :sources] * POWER**0.5, G[list(relays)]
+    received = (np.abs(f) ** 2).sum(axis=1) + 1
+    pull = np.abs(g * f[:, 0]) * np.sqrt(np.mean(np.abs(f[:, 0]) ** 2) / received)
+
+    def excess(multiplier):
+        return np.sum((pull / (multiplier + abs(g) ** 2)) ** 2) - BUDGET
+
+    multiplier = brentq(excess, 0, 1e6) if excess(0) > 0 else 0
+    gains = (
+        pull / (multiplier + abs(g) ** 2) / np.sqrt(received) / np.exp(1j * np.angle(g * f[:, 0]))
+    )
+    arriving = np.abs((g * gains) @ f) ** 2
+    return 10 * np.log10(arriving[0] / (arriving[1:].sum() + np.sum(abs(g * gains) ** 2) + 1))
 
 
 def write_lab(folder, roles, *, hosts=None, args=None, **settings):
@@ -247,10 +265,11 @@ class Lab(Desk):
         return self.air.status().radios[name]
 
     def error_db(self, record):
-        """Measured less the best SINR of the nodes that the round names. None if it failed."""
-        reception = record.measurements[0].reception
+        """Measured less the model's SINR for the nodes that the round names. None if it failed."""
+        row = record.measurements[0]
+        model_db = {"max-sinr": best_sinr_db, "consensus": mmse_sinr_db}[row.algorithm]
         sources = 1 if "absent" in record.point else self.sources
-        return reception and reception.sinr_db - best_sinr_db(record.available, sources)
+        return row.reception and row.reception.sinr_db - model_db(record.available, sources)
 
     def checked_rounds(self):
         """The stored rounds, after a check that none is missing, repeated, failed or wrong."""

@@ -38,6 +38,7 @@ class Network:
                 host,
                 f"""table ip faults {{
                     set cut {{ type ipv4_addr; }}
+                    counter passed {{}}
                     counter lost {{}}
                     chain incoming {{
                         type filter hook input priority 0;
@@ -53,17 +54,27 @@ class Network:
     def on(self, host):
         return ["ip", "netns", "exec", f"relaybeam-{os.getpid()}-{host}"]
 
-    def cut(self, host, verb="add"):
-        """Drop every packet between this host and the controller, so that no connection closes."""
-        for here, there in ((host, "controller"), ("controller", host)):
+    def cut(self, host, verb="add", other="controller"):
+        """Drop every packet between two hosts, so that no connection closes."""
+        for here, there in ((host, other), (other, host)):
             self._nft(here, f"{verb} element ip faults cut {{ {self.address(there)} }}")
 
-    def heal(self, host):
-        self.cut(host, "delete")
+    def heal(self, host, other="controller"):
+        self.cut(host, "delete", other)
+
+    def lose_between(self, hosts, percent):
+        """Drop this share of the packets among these hosts, and count those that carry data."""
+        rule = f"add rule ip faults incoming ip saddr {{ {', '.join(map(self.address, hosts))} }}"
+        for host in hosts:
+            self._nft(host, f"{rule} numgen random mod 100 < {percent} counter name lost drop")
+            self._nft(host, f"{rule} ip length > 80 counter name passed")
 
     def packets_lost(self, host):
-        listing = subprocess.check_output([*self.on(host), "nft", "-j", "list", "counters"])
-        return json.loads(listing)["nftables"][-1]["counter"]["packets"]
+        return self._count(host, "lost")
+
+    def messages_between(self, host):
+        """How many packets with data this host has had from the others of `lose_between`."""
+        return self._count(host, "passed")
 
     def processes(self, host):
         """The command line of each process on this host, by process id."""
@@ -77,6 +88,10 @@ class Network:
         """The process id of each agent on this host, by its name."""
         lines = self.processes(host).items()
         return {words[words.index("--name") + 1]: pid for pid, words in lines if "--name" in words}
+
+    def _count(self, host, name):
+        command = [*self.on(host), "nft", "-j", "list", "counter", "ip", "faults", name]
+        return json.loads(subprocess.check_output(command))["nftables"][-1]["counter"]["packets"]
 
     def _add(self, host, stack):
         space = self.on(host)[-1]

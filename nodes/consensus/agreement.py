@@ -51,7 +51,7 @@ class OwnAgreement:
         alive = abs(g) > DEAD_GAIN
         target = abs(f[0]) * row.powers[0] / math.sqrt(received) if alive and row.selected else 0.0
         limit = _UNDER * (math.inf if row.limit is None else row.limit)
-        self._ceiling = math.sqrt(min(limit, row.budget))
+        self._ceiling = math.sqrt(min(limit, _UNDER * row.budget))
         self._unit_gain = cmath.rect(received**-0.5, -cmath.phase(f[0]) - cmath.phase(g))
         own = abs(g) if alive else 1.0, target, limit, tuple(range(len(self._links)))
         self.relay = Leader(*own) if order.parent is None else Relay(*own)

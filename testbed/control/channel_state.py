@@ -25,7 +25,7 @@ from testbed.runs.records import (
 # Trying again cannot mend these, or would flatter the result.
 FINAL = ("weak", "algorithm", "refused")
 
-# A prediction rests on at least so many soundings.
+# Data follows at least so many soundings, which show how fast the paths move, and predict them.
 _LEAST_SOUNDINGS = 3
 # Clocks and frequencies drift, so a long round is calibrated again after this time.
 _CALIBRATION_LIFE_S = 3.0
@@ -80,8 +80,7 @@ class ChannelState:
                 if calibrating:
                     self._calibrate()
                 else:
-                    least = _LEAST_SOUNDINGS if loop.predict else 1
-                    self._sound(for_data=len(self.tracker) + 1 >= least)
+                    self._sound(for_data=len(self.tracker) + 1 >= _LEAST_SOUNDINGS)
                 faults = 0
             except BurstFailed as error:
                 faults += 1

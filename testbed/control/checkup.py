@@ -15,9 +15,11 @@ import numpy as np
 
 from nodes import messages as m
 from nodes.dsp.waveform import SAMPLES_PER_SYMBOL
+from nodes.errors import RunError
 from testbed.beamforming.model import Complex
 from testbed.control.bench import CLIPPED, Bench, BurstFailed, Clock, result_of
 from testbed.control.calibration import Calibration, calibrate
+from testbed.control.edges import check_edges
 from testbed.control.fleet import Fleet, NodesLost
 from testbed.control.membership import Member
 from testbed.control.schedule import Schedule
@@ -73,6 +75,8 @@ class Checkup:
         for node in self._setup.roster:
             if node.name in self._ready:
                 self._check_alone(node.name, transmit)
+        if self._setup.consensus.runs_on == "relays":
+            self._check_edges()
         if transmit:
             self._check_links()
         else:
@@ -243,6 +247,28 @@ class Checkup:
         order = m.Send(clock.tick(start), _WINDOW, name, 128, 0, 0.0, (0.0, 0.0))
         bench.run({name: order}, until=start + _WINDOW)
         self._note(name, "timed transmit", "ok", "A burst of zeros left on time.")
+
+    def _check_edges(self) -> None:
+        """Have the relays connect to their neighbours, as in a run. Nothing is radiated."""
+        relays = self._setup.names("relay")
+        if released := [name for name in self._ready if self._fleet.speaks_protocol_1(name)]:
+            text = 'Its agent speaks only protocol 1, and consensus.runs_on = "relays" needs 2.'
+            for name in released:
+                self._note(name, "edges", "problem", text, "Upgrade relaybeam on its host.")
+        elif not set(relays) <= set(self._ready) - self._failed:
+            self._note(EVERY_NODE, "edges", "skipped", "The consensus's edges need every relay.")
+        else:
+            with self._trying(EVERY_NODE, "edges"):
+                try:
+                    checks = check_edges(self._fleet, self._plan)
+                except RunError as error:
+                    self._note(EVERY_NODE, "edges", "problem", str(error))
+                    return
+                for check in checks:
+                    self._judge(check.relays[0], "edges", check.works, check.text, check.fix)
+                if all(check.works for check in checks):
+                    text = f"All {len(checks)} edges between the relays work."
+                    self._note(EVERY_NODE, "edges", "ok", text)
 
     def _check_links(self) -> None:
         """Calibrate all working nodes together, and sound the channels several times."""

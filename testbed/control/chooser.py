@@ -18,7 +18,11 @@ class GainChooser(Protocol):
         available: tuple[int, ...],
         last_step: bool,
     ) -> Solution:
-        """Return gains for the estimated `network`, using only the `available` relays."""
+        """Return gains for the estimated `network`, using only the `available` relays.
+
+        `last_step` marks the last of `loop.steps`, which the row reports. An algorithm that learns
+        from trials then gives its best gains so far, and no new trial.
+        """
 
     def feedback(self, plan: RoundPlan, algorithm: str, outcome: Outcome) -> None:
         """Tell the algorithm what the destination measured with the gains that it chose last."""

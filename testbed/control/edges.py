@@ -118,12 +118,6 @@ class Edges:
 
 def check_edges(fleet: Fleet, plan: RoundPlan) -> list[EdgeCheck]:
     """Connect every edge once, as a run would, and close them again. Nothing is radiated."""
-    ready = [name for name, member in fleet.muster().items() if member.state == "ready"]
-    if released := [name for name in ready if fleet.speaks_protocol_1(name)]:
-        raise RunError(
-            'consensus.runs_on = "relays" needs protocol 2, and these agents speak only '
-            f"protocol 1: {', '.join(released)}. Upgrade relaybeam on their hosts."
-        )
     edges = Edges(fleet)
     try:
         edges.connect(plan, plan.setup.names("relay"))

@@ -4,10 +4,14 @@ from collections import deque
 
 from testbed.scenario.schema import LoopTable
 
+# Allowed for the controller's messages, on top of the time that an algorithm was seen to take.
+MESSAGES_S = 0.01
+
 # So many recent delays count.
 _MEMORY = 24
 _HEADROOM = 1.15
 _SPARE_S = 0.001
+_QUICK_S = 0.01
 _LONGEST_HOLD_S = 0.5
 # After a late burst the margin grows by this factor, and then shrinks by the next with each job.
 _GROWTH = 1.3
@@ -52,20 +56,27 @@ class Margin:
 
 
 class Margins:
-    """All the margins of a run. None falls under what the scenario sets."""
+    """All the margins of a run. Their floors follow `loop.lead_s`."""
 
     def __init__(self, loop: LoopTable) -> None:
         self.loop = loop
         # From the controller's decision to the first sample of the job that it orders.
         self.lead = Margin(loop.lead_s, 0.25)
+        # The other margins set how often the paths are sounded and how old the gains are. So they
+        # start under a lab's cautious lead, and grow if the hosts need it.
+        quick_s = max(min(loop.lead_s, _QUICK_S), loop.lead_s / 5)
+        # From the end of a sounding that has no data to the start of the next one.
+        self.resounding = Margin(quick_s, 0.25)
         # From a job's last burst to the first window of the job that is queued behind it.
-        self.turnover = Margin(0.6 * loop.lead_s, 0.25, ignored=2)
+        self.turnover = Margin(0.6 * quick_s, 0.25, ignored=2)
         # From the end of the forwarded pilots to the moment when the data must leave the relays.
         # It adds to the age of every gain, so it is the tightest.
-        self.gains = Margin(loop.lead_s, _LONGEST_HOLD_S, ignored=3)
+        self.gains = Margin(quick_s, _LONGEST_HOLD_S, ignored=3)
         # The same span when the relays agree on the gains. Every algorithm of the run is given it,
         # so that all get equally fresh estimates.
         self.agreement = Margin(0.0, 2.5)
+        # How long the last gains took to solve, if they then came too late. Otherwise zero.
+        self.last_late_solve_s = 0.0
         self._late_frames: deque[bool] = deque(maxlen=_FRAMES)
         self._short_frames_left = 0
 

@@ -23,6 +23,7 @@ from testbed.control.chooser import GainChooser
 from testbed.control.confidence import bursts_needed
 from testbed.control.data_burst import Burst
 from testbed.control.edges import Edges
+from testbed.control.markers import marks_every_radio
 from testbed.control.observer import Capture, Observer
 from testbed.control.schedule import Schedule
 from testbed.control.sinr import fallen_silent, judge
@@ -57,7 +58,8 @@ class _Attempt:
     agreement: RelayAgreement | None = None
     sounded_s: float = 0.0
     first_burst: Burst | None = None
-    sent_tick: int | None = None
+    middle: float | None = None  # of all its bursts, in the round's time
+    sent_tick: int | None = None  # the same moment on the wanted source's clock
     reception: Reception | None = None
     failure: Failure | None = None
     clipped: dict[str, float] = field(default_factory=dict)
@@ -228,13 +230,22 @@ class RoundInProgress:
             if attempt.agreement:
                 attempt.gains = gains = attempt.agreement.gains
         attempt.first_burst, before = bursts[0], channels.tracker.latest(channels.powers)
-        attempt.sent_tick = calibration.clocks[bench.source_names[0]].tick(bursts[0].middle)
-        bursts += [schedule.send(gains, None, attempt.agreement) for _ in range(count - 1)]
+        try:
+            for _ in range(count - 1):
+                bursts.append(schedule.send(gains, None, attempt.agreement))
+        finally:
+            attempt.middle = (bursts[0].middle + bursts[-1].middle) / 2
+            attempt.sent_tick = calibration.clocks[bench.source_names[0]].tick(attempt.middle)
         arriving = (network.g * gains)[:, None] * network.F * np.sqrt(network.powers)
         try:
             reception, attempt.clipped = judge(bench, calibration, bursts, arriving)
         finally:
             self._recheck = channels.recheck(for_data=more)
+        if self._recheck is None and not marks_every_radio(bench):
+            self._recheck = channels.recheck(for_data=more)
+            if self._recheck is None:
+                reason = "The soundings after the data failed, so a radio may have been silent."
+                raise BurstFailed("inconsistent", None, reason)
         if self._recheck and (
             failure := fallen_silent(bench, before, self._recheck, channels.powers, gains)
         ):
@@ -257,7 +268,7 @@ class RoundInProgress:
         return count
 
     def _step(self, attempt: _Attempt) -> Step:
-        time_s = attempt.first_burst.middle / self._bench.rate_hz if attempt.first_burst else None
+        time_s = None if attempt.middle is None else attempt.middle / self._bench.rate_hz
         solved = attempt.network if attempt.solution else None
         return Step(
             gains=attempt.gains,

@@ -50,11 +50,7 @@ class Frame:
 
 
 def plan_frames(
-    bench: Bench,
-    calibration: Calibration,
-    start: float,
-    heard: None = None,
-    only: int | None = None,
+    bench: Bench, calibration: Calibration, start: float, only: int | None = None
 ) -> list[Frame]:
     """Plan a sounding from time `start`, or `only` the frame at this position in it."""
     layout, frames = list(_layout(bench, calibration)), []

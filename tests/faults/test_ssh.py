@@ -39,8 +39,9 @@ def test_an_agent_behind_a_cut_link_exits_and_rejoins(network, ssh, make_lab, re
     require_soapy(require)
     soapy = soapy_environment()
     homes = ssh.serve("bench1", env=soapy), ssh.serve("bench2", shell="/bin/tcsh", env=soapy)
-    # The agents have to find the controller's address themselves.
-    lab = make_lab(relays=3, address="tcp://0.0.0.0:5750")
+    # The agents have to find the controller's address themselves, and the relays each other's.
+    settings = {"algorithms": ["consensus"], "consensus__runs_on": "relays"}
+    lab = make_lab(relays=3, address="tcp://0.0.0.0:5750", **settings)
     lab.place({"source1": "bench1", "relay1": "bench1", "relay2": "bench2"})
     agents = up(lab, network, ssh, **soapy)
     agents.wait_for("ready")

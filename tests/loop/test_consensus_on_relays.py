@@ -40,7 +40,7 @@ def test_every_topology_gives_the_controllers_gains_and_the_ideal_sinr(run):
             # Each wave goes out and back over four edges, and the final λ only goes out.
             assert cost.messages == row.exchanges == 8 * cost.iterations + 4
             assert cost.duration_s > 0 and cost.bytes > 20 * cost.messages
-    page = (run.folder / "report.html").read_text()
+    page = relaybeam.report(run.folder).read_text()
     assert "Convergence of the relays" in page
 
 

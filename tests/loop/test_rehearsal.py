@@ -74,6 +74,7 @@ def test_a_lab_completes_and_has_no_ideal(desk, cli, example):
     assert all(row["ideal_sinr_db"] is None for row in document["rows"])
     lab = relaybeam.load_run(desk.folder / "first")
     assert np.median(np.abs(lab.measured_sinr_db - lab.predicted_sinr_db)) < 0.4
+    assert np.median(lab.age_s) <= 0.035
     # SNR is measured, so it follows the source's level.
     snr_db = 10 * np.log10(lab.powers[:, 0])
     assert snr_db[:3].mean() - snr_db[3:].mean() == pytest.approx(6, abs=0.3)

@@ -30,8 +30,11 @@ def test_released_agents_get_their_gains_first(tmp_path, released, old):
         assert not any("malformed" in agent.output for agent in lab.agents.values())
 
 
-def test_what_protocol_1_cannot_ask_is_refused_with_the_agent_to_upgrade(tmp_path, released):
-    with closing(Lab(tmp_path, rounds=1, loop__modulation="16qam")) as lab:
+@pytest.mark.parametrize(
+    "key", [{"loop__modulation": "16qam"}, {"consensus__runs_on": "relays"}], ids=str
+)
+def test_what_protocol_1_cannot_ask_is_refused_with_the_agent_to_upgrade(tmp_path, released, key):
+    with closing(Lab(tmp_path, rounds=1, **key)) as lab:
         for name in lab.roles:
             lab.agent(name, **(released if name == "relay2" else {}))
         assert "only protocol 1: relay2. Upgrade" in lab.controller().ends(1)

@@ -306,6 +306,11 @@ def test_any_valid_order_gets_an_answer_and_stays_within_the_limits(boss):
             if isinstance(order, m.Send) and order.lead_in % 4:
                 # Likewise a marker and a waveform, which are seldom valid by chance.
                 order = msgspec.structs.replace(order, marker=None, waveform=b"")
+            if isinstance(order, m.Forward) and order.count % 4:
+                # Likewise the delay, the gates and the data's length.
+                fitting = {"delay": 30_000 + order.delay % 1, "gates": (), "data_count": 0}
+                order = msgspec.structs.replace(order, **fitting)
+                boss.ask(m.SetGain((1e6, 0)))
             boss.send(command := boss.command(order))
             if isinstance(order, m.Forward):
                 boss.send(boss.command(m.SetGain((1e6, 0), order.start)))

@@ -144,9 +144,9 @@ settings = RadioSettings(role="source", carrier_hz=915e6, sample_rate_hz=1e6, ar
 with Fleet("tcp://127.0.0.1:*", pathlib.Path(sys.argv[1]), {"source": settings}, 30) as fleet:
     print(fleet.address, flush=True)
     gather(fleet, 60, Observer())
-    now = fleet.ask({"source": m.ReadClock()})["source"].tick
+    now = fleet.ask({"source": m.ReadClock()})["source"].result.tick
     order = m.Send(now + 10_000, 2000, "pilot", 256, 0, 0.25, (0.0, 0.0))
-    print(type(fleet.ask({"source": order})["source"]).__name__, flush=True)
+    print(type(fleet.ask({"source": order})["source"].result).__name__, flush=True)
     sys.stdin.read()
 """
 

@@ -17,7 +17,7 @@ def test_the_hops_keep_the_paths_and_the_power_that_each_relay_heard():
     F, g, powers = gaussian(random, 4, 3), gaussian(random, 4), np.array([1.0, 10, 10])
     F[3] = 0
     paths = g[:, None] * F
-    found = split_hops(paths, np.zeros((4, 3)), np.abs(F) ** 2 @ powers, powers)
+    found = split_hops(paths * np.sqrt(powers), np.zeros((4, 3)), np.abs(F) ** 2 @ powers, powers)
     assert np.allclose(found.g[:, None] * found.F, paths)
     assert np.allclose(np.abs(found.F), np.abs(F))
     assert np.allclose(np.angle(found.F[:3, 0]), 0)

@@ -35,3 +35,8 @@ def test_frames_are_shortened_only_for_relays_that_are_always_late(late, short):
     for each in late:
         margins.forwarded_pilots(each)
     assert margins.short_frames == short
+
+
+def test_a_labs_long_lead_does_not_age_the_gains():
+    lab, loopback = Margins(LoopTable(lead_s=0.05)), Margins(LoopTable())
+    assert lab.lead.seconds == 0.05 and lab.for_gains_s == loopback.for_gains_s == 0.01
