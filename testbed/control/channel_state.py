@@ -27,6 +27,8 @@ FINAL = ("weak", "algorithm", "refused")
 
 # Data follows at least so many soundings, which show how fast the paths move, and predict them.
 _LEAST_SOUNDINGS = 3
+# A prediction over a longer wait than this is far. Agents refuse a pause of several seconds.
+_FAR_S, _LONGEST_PAUSE_S = 0.08, 1.0
 # Clocks and frequencies drift, so a long round is calibrated again after this time.
 _CALIBRATION_LIFE_S = 3.0
 # After so many faults of one node in a row, the calibration is in doubt. Before the round's first
@@ -80,7 +82,7 @@ class ChannelState:
                 if calibrating:
                     self._calibrate()
                 else:
-                    self._sound(for_data=len(self.tracker) + 1 >= _LEAST_SOUNDINGS)
+                    self._sound_towards_data()
                 faults = 0
             except BurstFailed as error:
                 faults += 1
@@ -199,6 +201,18 @@ class ChannelState:
     def _suspect(self) -> str | None:
         """The node of the latest fault that named one."""
         return next((r.failure.node for r in reversed(self.repeats) if r.failure.node), None)
+
+    def _sound_towards_data(self) -> None:
+        """Sound once. Data is planned to follow as soon as there are soundings enough.
+
+        A few soundings in quick succession cannot tell a still room from a slow turn that would
+        matter after a long wait. So a far prediction gets one more, made as much earlier.
+        """
+        wait_s = self.schedule.wait_s
+        is_far = self._bench.loop.predict and wait_s > _FAR_S
+        self._sound(for_data=len(self.tracker) + 1 >= _LEAST_SOUNDINGS + is_far)
+        if is_far and len(self.tracker) == 1:
+            self.schedule.pause(min(wait_s, _LONGEST_PAUSE_S))
 
     def _sound(self, for_data: bool) -> None:
         sounding = self.schedule.sound(for_data)

@@ -59,6 +59,7 @@ class Schedule:
         self.data_time: float | None = None
         self._ordered: Cycle | None = None  # the cycle that the radios have and have not finished
         self._last_cycle_end: float | None = None  # None unless that cycle went to plan
+        self._not_before = 0.0  # the earliest start of the next sounding
         self._sounding_came_s = 0.0  # when the last sounding came in, on the controller's clock
         # For the gains-first schedule: when the last sounding ended, if no data has followed it,
         # and how long after a sounding the data could be sent the last time.
@@ -116,6 +117,15 @@ class Schedule:
         self._close(cycle)
         return cycle.data.received(self._bench, results)
 
+    @property
+    def wait_s(self) -> float:
+        """About how long the gains wait between a sounding and its data."""
+        return self._margins.for_gains_s + self._bench.loop.extra_age_s
+
+    def pause(self, seconds: float) -> None:
+        """Start the next sounding at least so long after the last one."""
+        self._not_before = self._bench.last_time + self._bench.samples(seconds)
+
     def drain(self) -> None:
         """Wait until the radios have finished what was ordered. Its data is not forwarded."""
         if self._ordered:
@@ -139,9 +149,8 @@ class Schedule:
         """Order a cycle to start one `margin` later than time `after`, or as soon as it can."""
         bench, margin_s = self._bench, margin.seconds
         wait = bench.samples(margin_s + bench.delivery_s)
-        frames = plan_frames(
-            bench, self._calibration, bench.soon() if after is None else after + wait
-        )
+        start = bench.soon() if after is None else after + wait
+        frames = plan_frames(bench, self._calibration, max(start, self._not_before))
         transmissions = [frame.transmission for frame in frames]
         data, gap_s = None, 0.0
         if for_data:
@@ -211,7 +220,8 @@ class Schedule:
         bench, calibration = self._bench, self._calibration
         frames, results = [], []
         for number in range(len(plan_frames(bench, calibration, 0))):
-            frames += plan_frames(bench, calibration, bench.soon(), only=number)
+            start = max(bench.soon(), self._not_before)
+            frames += plan_frames(bench, calibration, start, only=number)
             results.append(frames[-1].transmission.run(bench))
         sounding = read_frames(bench, calibration, frames, results)
         self._sounding_end = end = frames[-1].transmission.end + bench.forward_delay
