@@ -25,6 +25,7 @@ _JOBS: dict[Role, tuple[type, ...]] = {
 }
 # A radio cannot call a burst back, so the agent keeps each until it is this close.
 _HAND_OVER_S = 0.25
+_MOST_DC = 1e3
 # A waiting job looks this often whether its lease still holds.
 _LOOK_S = 0.1
 
@@ -141,6 +142,8 @@ class Operator:
     def _forward(self, radio: Radio, job: m.Forward, task: Task) -> m.Sent:
         if job.weighted and not job.awaits_gain and task.gain is None:
             raise RadioFault("refused", "the relay has no gain for this round")
+        if abs(complex(*job.dc)) > _MOST_DC:
+            raise RadioFault("refused", "the DC offset to take out is far beyond full scale")
         capture = _receive(radio, job, task)
         samples = capture - np.complex64(complex(*job.dc))
         whole, powers = round(job.delay), gate_powers(samples, job.gates)

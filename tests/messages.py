@@ -21,6 +21,8 @@ def _values(kind):
             return st.floats(low, kind.le, exclude_min=kind.ge is None)
         case kinds.StrType():
             return st.text(max_size=8)
+        case kinds.BytesType():
+            return st.binary(min_size=kind.min_length or 0, max_size=8)
         case kinds.LiteralType():
             return st.sampled_from(kind.values)
         case kinds.TupleType():
@@ -32,6 +34,5 @@ def _values(kind):
             return st.dictionaries(_values(kind.key_type), _values(kind.value_type), max_size=2)
     return {
         kinds.BoolType: st.booleans(),
-        kinds.BytesType: st.binary(max_size=8),
         kinds.NoneType: st.none(),
     }[type(kind)]

@@ -307,9 +307,9 @@ def test_any_valid_order_gets_an_answer_and_stays_within_the_limits(boss):
                 # Likewise a marker and a waveform, which are seldom valid by chance.
                 order = msgspec.structs.replace(order, marker=None, waveform=b"")
             if isinstance(order, m.Forward) and order.count % 4:
-                # Likewise the delay, the gates and the data's length.
+                # Likewise the delay, the gates, the data's length and the DC offset.
                 fitting = {"delay": 30_000 + order.delay % 1, "gates": (), "data_count": 0}
-                order = msgspec.structs.replace(order, **fitting)
+                order = msgspec.structs.replace(order, dc=(order.dc[0] % 2, 0), **fitting)
                 boss.ask(m.SetGain((1e6, 0)))
             boss.send(command := boss.command(order))
             if isinstance(order, m.Forward):
