@@ -87,21 +87,25 @@ class Listener:
         A route is ZeroMQ's name for one connection, and `send` takes it.
         """
         for socket, _ in self._poller.poll(max(0, round(wait_s * 1000))):
-            if socket is self._zap:
-                self._authenticate()
-                continue
-            for _ in range(_BURST):
-                try:
-                    route = self._router.recv(_NOBLOCK)
-                except zmq.Again:
-                    break
-                frame = self._router.recv(copy=False)
-                # A route is only a claim, so the key is looked up for every message.
-                name = str(frame.get("User-Id"))
-                if _drain(self._router, frame):
-                    _log.warning("%s: dropped a message of several frames", name)
-                else:
-                    yield name, route, frame.bytes
+            yield from self.read(socket, _BURST)
+
+    def read(self, ready: object, most: int = 1) -> Iterator[tuple[str, bytes, bytes]]:
+        """Yield as `receive` does, up to `most` messages, from one of `sockets` that is ready."""
+        if ready is self._zap:
+            self._authenticate()
+            return
+        for _ in range(most):
+            try:
+                route = self._router.recv(_NOBLOCK)
+            except zmq.Again:
+                break
+            frame = self._router.recv(copy=False)
+            # A route is only a claim, so the key is looked up for every message.
+            name = str(frame.get("User-Id"))
+            if _drain(self._router, frame):
+                _log.warning("%s: dropped a message of several frames", name)
+            else:
+                yield name, route, frame.bytes
 
     def send(self, route: bytes, frame: bytes) -> bool:
         """Send without waiting. Return False if that connection has closed.

@@ -71,7 +71,8 @@ class Participant:
 
     def attend(self, now_s: float) -> float:
         """Do what is due, and return when more will be."""
-        self._advance(now_s)
+        if self._agreeing and self._agreeing[1].next_s <= now_s:
+            self._advance(now_s)
         if self._linking:
             (command, deadline_s), edges = self._linking, self._edges
             if edges and len(edges.reached) < len(edges.keys) and now_s < deadline_s:

@@ -86,7 +86,7 @@ class EdgeSockets:
 
     def _frames(self, ready: object) -> Iterator[tuple[str, bytes, bytes]]:
         if ready in self._listener.sockets:
-            yield from self._listener.receive(0)
+            yield from self._listener.read(ready)
             return
         for name, dealer in self._dialled.items():
             if dealer is ready:
