@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from nodes.radio import Samples
 from sim_backend.draws import generator, restart, uniform, white_noise
 from sim_backend.oscillator import Direction, Oscillator, Seconds
-from sim_backend.profiles import PROFILES as PROFILES
 from sim_backend.profiles import Profile
 from sim_backend.wire import TX_GAIN_RANGE_DB
 

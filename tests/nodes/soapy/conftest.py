@@ -6,7 +6,7 @@ from nodes.errors import InputError
 from nodes.radio import RadioSettings
 from nodes.soapy.radio import open_radio
 from sim_backend.air_server import AirProcess
-from sim_backend.hardware import PROFILES
+from sim_backend.profiles import PROFILES
 from sim_backend.radio import SimRadio
 from sim_backend.soapy.build import build_module, device_args
 
