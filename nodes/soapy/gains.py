@@ -1,5 +1,6 @@
 """Set a radio's gains and read them back, and stop the loops that would change its response."""
 
+import math
 from contextlib import suppress
 from typing import Any
 
@@ -23,7 +24,9 @@ def gain_range_db(device: Any, direction: int, channel: int) -> tuple[float, flo
 
 def turn_down(device: Any, channel: int) -> None:
     """Set the lowest transmit gain, at which even an idle mixer leaks the least."""
-    device.setGain(TX, channel, gain_range_db(device, TX, channel)[0])
+    # SoapyBladeRF would round a bladeRF 2.0's -23.75 dB down to -24. Before its stream exists,
+    # that leaves the board muted for good, while every later gain reads back as if it were set.
+    device.setGain(TX, channel, float(math.ceil(gain_range_db(device, TX, channel)[0])))
 
 
 def find_tx_gain(device: Any, channel: int, wanted_db: float) -> tuple[float, float]:

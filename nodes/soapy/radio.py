@@ -1,5 +1,6 @@
 """The `Radio` on a SoapySDR device: opening it, its jobs, and a clean close."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from types import ModuleType
@@ -119,6 +120,7 @@ class SoapyRadio:
         self._channels = used = tuning.channels(device, driver, asked)
         if TX in used:
             gains.turn_down(device, used[TX])
+        began_s = time.monotonic()
         got = tuning.tune(device, driver, asked, used)
         self._make_streams(soapy, (asked if driver.stamps_at_asked_rate else got).sample_rate_hz)
         got = replace(got, carrier_hz=tuning.read_carrier(device, driver, asked, used))
@@ -146,6 +148,9 @@ class SoapyRadio:
             gains.turn_down(device, used[TX])
         if driver.zero_clock:
             device.setHardwareTime(0)
+            # Buffered samples keep the stamps of the old count, which began when the rate was set.
+            # Until the new count has passed them, a window would be late, or be filled from them.
+            time.sleep(time.monotonic() - began_s)
         return RadioInfo(
             driver=driver.name,
             hardware=hardware,

@@ -46,7 +46,7 @@ class Transmitter(Stream):
             clock.sleep(early_s)
             now = clock.read()
         free = max(now, self._queued[-1].stop) if self._queued else now
-        if start < free:
+        if start < free or self._is_overdue(start, now):
             raise codes.unsent(codes.TIME_ERROR)
         warm_up = min(clock.ticks(self._driver.warm_up_s), (start - free) // 2)
         burst = np.zeros(warm_up + len(samples) + len(_TAIL), np.complex64)
@@ -73,6 +73,13 @@ class Transmitter(Stream):
             code = self._device.readStreamStatus(self._stream, round(1e6 * PATIENCE_S)).ret
         return codes.TIME_ERROR in {code, *self._drain_status()}
 
+    def _is_overdue(self, due: int, now: int) -> bool:
+        """Whether samples for tick `due` may reach the radio late without any report of it.
+
+        A bladeRF then sends them at once, so this is asked before the first write and after each.
+        """
+        return not self._driver.reports_late and now + self._clock.ticks(_TRANSFER_S) > due
+
     def _write_burst(self, start: int, burst: Samples, now: int) -> None:
         clock = self._clock
         timeout_s = clock.wait_s(now, start + len(burst)) + PATIENCE_S
@@ -92,7 +99,7 @@ class Transmitter(Stream):
                 if size < 0:
                     raise codes.unsent(size)
                 due, sent = start + sent, sent + size
-                if not self._driver.reports_late and clock.read() + clock.ticks(_TRANSFER_S) > due:
+                if not self._driver.reports_late and self._is_overdue(due, clock.read()):
                     raise codes.unsent(codes.TIME_ERROR if due == start else codes.UNDERFLOW)
         except RadioFault:
             if 0 < sent < len(burst):

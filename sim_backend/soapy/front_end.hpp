@@ -42,10 +42,12 @@ public:
         return _automaticGain && !_plant.has("hidden-agc");
     }
     // The air's ranges, not the product's: scenarios then mean the same with and without SoapySDR.
-    // A bladeRF x40's starts at 17 dB, which stands for the air's 0 dB.
+    // A bladeRF x40's starts at 17 dB, which stands for the air's 0 dB. A bladeRF 2.0's starts
+    // between two whole decibels, as its -23.75 dB does.
     SoapySDR::Range getGainRange(const int direction, const size_t) const override {
         if (direction == SOAPY_SDR_RX) return SoapySDR::Range(0, 76);
-        return isModel("bladerf1") ? SoapySDR::Range(17, 73) : SoapySDR::Range(-60, 60);
+        if (isModel("bladerf1")) return SoapySDR::Range(17, 73);
+        return SoapySDR::Range(isModel("bladerf") ? -60.75 : -60, 60);
     }
     void setGain(const int direction, const size_t, const double value) override {
         if (silentlyUnplugged()) return;
@@ -57,6 +59,16 @@ public:
         // A bladeRF 2.0 takes no receive gain until setupStream has enabled the channel.
         if (rx && (_automaticGain || (isModel("bladerf") && !_enabled[direction]))) gain = 60;
         if (!rx && _plant.has("high-gain") && gain > -60) gain += 6;
+        if (!rx && isModel("bladerf")) {
+            // libbladeRF only remembers a muted channel's gain. If that has been rounded to below
+            // the range, setupStream fails to unmute, and nothing says so.
+            if (!_enabled[direction]) _staysMuted = gain < -60.75;
+            if (_staysMuted) {
+                _gain[direction] = gain;
+                air().call(Op::TxGain, 0, 0, -60);
+                return;
+            }
+        }
         const Op op = rx ? Op::RxGain : Op::TxGain;
         _gain[direction] = air().call(op, 0, 0, gain - offset).value + offset;
     }
@@ -109,6 +121,7 @@ public:
         if (dividesClock()) _rate = _masterClock / std::round(_masterClock / _rate);
         // bladeRF carries its time over from the old rate, where it need not be a whole sample.
         if (is("bladerf")) _stampOffsetNs = std::llround(0.5e9 / _rate);
+        _countStartS = monotonicS();
         _tuned = false;
     }
     double getSampleRate(const int, const size_t) const override {
@@ -165,6 +178,9 @@ public:
     // The air owns the count, so this cannot restart it. It keeps the drivers' side effects.
     void setHardwareTime(const long long timeNs, const std::string &) override {
         if (is("bladerf")) _stampOffsetNs = timeNs;
+        // What an enabled bladeRF has buffered keeps its stamps, which now lie in the future.
+        if (is("bladerf") && _enabled[SOAPY_SDR_RX]) _staleUntilS = 2 * monotonicS() - _countStartS;
+        _countStartS = monotonicS();
         _txCountLag = 0;
         // Lime moves the clock that is read, and not the one that stamps samples.
         if (isLime()) _clockOffsetNs = timeNs - toNs(now());
@@ -191,6 +207,7 @@ protected:
     bool _receiving = false, _calibrated = false, _tracksDc = false, _tracksIq = false;
     bool _enabled[2] = {};
     int64_t _txCountLag = 0;
+    double _staleUntilS = 0;
     int64_t _buffer[2] = {1, 1};  // the samples that cross USB together, in each direction
 
 private:
@@ -211,7 +228,8 @@ private:
     }
 
     const double _masterClock;
-    bool _automaticGain = false;
+    bool _automaticGain = false, _staysMuted = false;
+    double _countStartS = monotonicS();
     double _gain[2] = {}, _analogue[2] = {}, _digital[2] = {}, _bandwidth[2] = {56e6, 56e6};
     std::string _antenna[2], _clockSource = "internal", _timeSource = "none";
     long long _clockOffsetNs = 0;

@@ -73,7 +73,8 @@ protected:
             _streamTick = now() - 1;  // a first sample, and so a first timestamp, is there at once
         } else if (!is("uhd") || _requests.size() < 32) {  // a USRP drops the rest in silence
             const int64_t tick = toTick(timeNs);
-            _requests.push_back({timed(flags), _wall && tick < now(), tick, count, monotonicS()});
+            const bool late = (_wall && tick < now()) || monotonicS() < _staleUntilS;
+            _requests.push_back({timed(flags), late, tick, count, monotonicS()});
         }
         return 0;
     }

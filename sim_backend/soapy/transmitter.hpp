@@ -13,6 +13,9 @@ struct StreamEvent {
     int64_t tick;
 };
 
+// How long samples take from the host to the board. The size is assumed.
+inline constexpr double USB_TRANSFER_S = 250e-6;
+
 class Transmitter : public FrontEnd {
 public:
     using FrontEnd::FrontEnd;
@@ -40,7 +43,10 @@ public:
             if (is("bladerf") && _burstTick < _sentUntil) return SOAPY_SDR_TIME_ERROR;
             if (timed(flags) && _plant.strikes("late-transmit")) passTo(_burstTick + ticks(0.05));
             _calledAtS = monotonicS();
-            if (_burstTick < now()) {
+            if (is("bladerf") && _burstTick < now() + ticks(USB_TRANSFER_S)) {
+                // Its FPGA sends what is overdue at once, and reports nothing.
+                _burstTick = soon();
+            } else if (_burstTick < now()) {
                 reportLate(_burstTick);
                 // USRPs and Limes drop only the late packet. A later one without a time then
                 // leaves at once.
@@ -80,9 +86,9 @@ protected:
 
 private:
     void reportLate(int64_t tick) {
-        // bladeRF says nothing, and LimeSuiteNG counts it among its underflows.
+        // LimeSuiteNG counts it among its underflows.
         const int code = is("limesuiteng") ? SOAPY_SDR_UNDERFLOW : SOAPY_SDR_TIME_ERROR;
-        if (!is("bladerf")) _events[SOAPY_SDR_TX].push_back({code, SOAPY_SDR_HAS_TIME, tick});
+        _events[SOAPY_SDR_TX].push_back({code, SOAPY_SDR_HAS_TIME, tick});
     }
 
     // Put the gathered burst on the air. Returns what the last write should, if that is an error.

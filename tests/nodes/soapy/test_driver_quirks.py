@@ -20,6 +20,22 @@ def test_a_bladerf_2_takes_its_receive_gain_once_its_stream_exists(bench, role):
     assert bench.open("bladerf", role, rx_gain_db=21).info.settings.rx_gain_db == 21
 
 
+def test_a_bladerf_2_is_not_left_muted_by_its_lowest_gain(bench):
+    source = bench.open("bladerf", "source", tx_gain_db=4)
+    start = source.now() + 10_000
+    with job(source):
+        source.transmit(start, chips(10))
+    # A muted board reads back the gain that was asked for, so the air is asked.
+    assert bench.status("source").tx_gain_db == 4
+
+
+def test_a_bladerfs_first_window_follows_the_stamps_from_before_its_clock_was_set(bench):
+    # The count runs for 0.3 s before it is set, so samples stamped up to then are buffered.
+    relay = bench.open("bladerf", "relay", "fault=slow-activation,at=0,for_s=0.3")
+    with job(relay):
+        assert len(relay.receive(relay.now() + 10_000, 100)) == 100
+
+
 def test_a_lime_is_calibrated_at_its_working_gain_and_then_turned_down(bench):
     radios = chain(bench, "lime")
     assert (radios[1].info.cautions, bench.status("relay").tx_gain_db) == ((), -60)
@@ -84,7 +100,29 @@ def test_an_x310_reaches_every_carrier_of_the_70_cm_band_and_reports_the_true_on
     assert "max_offset_ppm" in bench.open("x300", "relay", carrier_hz=145e6).info.cautions[0]
 
 
-@pytest.mark.parametrize("driver", TIMED)
+def test_a_bladerf_is_not_given_a_burst_that_cannot_reach_it_in_time(bench):
+    source = bench.open("bladerf", "source")
+    before = bench.status("source").bursts
+    with pytest.raises(RadioFault) as caught, job(source):
+        source.transmit(source.now() + 100, chips(1000))
+    assert (caught.value.kind, bench.status("source").bursts) == ("late", before)
+
+
+def test_a_stall_inside_a_bladerfs_driver_lets_out_one_buffer_and_is_reported(bench):
+    source, relay = (
+        bench.open("bladerf", "source", "fault=late-transmit"),
+        bench.open("uhd", "relay"),
+    )
+    start = source.now() + 10_000
+    with pytest.raises(RadioFault) as caught, job(source):
+        source.transmit(start, chips(12_000))
+    with job(relay):
+        heard = relay.receive(start, 70_000)
+    assert (caught.value.kind, np.sum(np.abs(heard) > 0.1)) == ("late", 2048)
+
+
+# A bladeRF sends what is overdue, as the test above shows.
+@pytest.mark.parametrize("driver", [driver for driver in TIMED if driver != "bladerf"])
 def test_no_part_of_a_late_burst_radiates(bench, driver):
     # A driver that is not in the table spends its first job on a trial.
     source = bench.open(driver, "source", f"fault=late-transmit,at={1 + (driver == 'other')}")

@@ -28,13 +28,15 @@ def test_bursts_are_sample_exact_and_a_job_ends_only_when_they_have_left(wall_be
     assert time.monotonic() - began_s > 0.45
 
 
-@pytest.mark.parametrize("driver", ["x300", "bladerf", "lime"])
-def test_a_host_that_stalls_inside_the_driver_is_late_and_sends_nothing(wall_bench, driver):
+@pytest.mark.parametrize(("driver", "sent"), [("x300", 0), ("lime", 0), ("bladerf", 1)])
+def test_a_host_that_stalls_inside_the_driver_is_late_and_only_a_bladerf_still_sends(
+    wall_bench, driver, sent
+):
     relay = wall_bench.open(driver, "relay", "fault=late-transmit")
     before, start = wall_bench.status("relay").bursts, relay.now() + 100_000
     with pytest.raises(RadioFault) as caught, job(relay):
         relay.transmit(start, chips(9000))
-    assert (caught.value.kind, wall_bench.status("relay").bursts) == ("late", before)
+    assert (caught.value.kind, wall_bench.status("relay").bursts) == ("late", before + sent)
 
 
 @pytest.mark.parametrize(("driver", "buffer_s"), [("rtlsdr", 0.004), ("hackrf", 0.131)])
