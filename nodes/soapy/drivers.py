@@ -72,8 +72,8 @@ class Driver(Struct, frozen=True, kw_only=True):
     zero_digital_tuner: bool = False
     # It may track the IQ imbalance while it denies having that mode.
     hides_iq_tracking: bool = False
-    # Starting a stream calibrates the transmitter, which fails in silence at a low gain.
-    calibrates_on_start: bool = False
+    # Its leakage and IQ image need a calibration at the working gains, which fails at a low one.
+    needs_calibration: bool = False
     # Sensors for the lock of the reference, and of each direction's synthesiser.
     reference_sensor: str = "ref_locked"
     synthesiser_sensor: str = "lo_locked"
@@ -101,7 +101,7 @@ _LIME = Driver(
     stamps_at_asked_rate=True,
     clock_from_receiver=True,
     always_receives=True,
-    calibrates_on_start=True,
+    needs_calibration=True,
     # `clock_locked` is of the chip's own clock generator, which locks without any reference.
     reference_sensor="",
     presence_sensor="clock_locked",
@@ -155,7 +155,6 @@ DRIVERS = (
         continuous=True,
         reports_late=False,
         stuck_status=True,
-        calibrates_on_start=False,
     ),
     Driver(
         name="hackrf",

@@ -14,6 +14,11 @@ _TX_TOLERANCE_DB = 0.01
 # A driver may round a transmit gain up. The request is then lowered by each of these in turn.
 _BACK_OFF_DB = (0.0, 0.25, 0.5, 0.75, 1.0, 1.5, 2.0)
 _DEFAULT_TX_DB = 0.0
+# For each direction: Lime's setting, what it calibrates, and what to do if that fails.
+_CALIBRATIONS = {
+    TX: ("CALIBRATE_TX", "transmitter", "Raise tx_gain_db, with an attenuator if need be."),
+    RX: ("CALIBRATE_RX", "receiver", "Choose an rx_antenna that suits the carrier."),
+}
 
 
 def gain_range_db(device: Any, direction: int, channel: int) -> tuple[float, float]:
@@ -82,12 +87,8 @@ def set_rx_gain(device: Any, channel: int, gain_db: float) -> float:
     return got_db
 
 
-def freeze_receiver(device: Any, driver: Driver, channel: int) -> None:
-    """Turn off automatic gain, and the loops that track the DC offset and the IQ imbalance.
-
-    Each would change the receiver between a sounding and its data. A fixed DC offset does no
-    harm, because every round measures and subtracts it.
-    """
+def stop_automatic_gain(device: Any, channel: int) -> None:
+    """Turn off automatic gain, which would change the receiver between a sounding and its data."""
     if device.hasGainMode(RX, channel):
         device.setGainMode(RX, channel, False)
         if device.getGainMode(RX, channel):
@@ -96,6 +97,14 @@ def freeze_receiver(device: Any, driver: Driver, channel: int) -> None:
                 "automatic gain stays on, and would change the channel between sounding and data. "
                 "Update the radio's driver and firmware.",
             )
+
+
+def stop_tracking(device: Any, driver: Driver, channel: int) -> None:
+    """Turn off the loops that track the receiver's DC offset and IQ imbalance.
+
+    Each would change the receiver between a sounding and its data. A fixed DC offset does no
+    harm, because every round measures and subtracts it.
+    """
     # A radio without such a loop may raise here, whatever its driver says that it has.
     with suppress(RuntimeError):
         if device.hasDCOffsetMode(RX, channel):
@@ -105,16 +114,18 @@ def freeze_receiver(device: Any, driver: Driver, channel: int) -> None:
             device.setIQBalanceMode(RX, channel, False)
 
 
-def calibrate_transmitter(device: Any, channel: int, rate_hz: float) -> str:
+def calibrate(device: Any, direction: int, channel: int, rate_hz: float) -> str:
     """Run a Lime's calibration of leakage and image at the present gain. Returns any caution.
 
-    The driver would run it anyway when a stream starts, but would hide a failure.
+    LimeSuite would run it anyway when a stream starts, but would hide a failure. LimeSuiteNG runs
+    it only on this request, and hides a failure even then.
     """
+    setting, part, fix = _CALIBRATIONS[direction]
     try:
-        device.writeSetting(TX, channel, "CALIBRATE_TX", f"{max(1.25 * rate_hz, 2.5e6):.0f}")
+        device.writeSetting(direction, channel, setting, f"{max(1.25 * rate_hz, 2.5e6):.0f}")
     except RuntimeError as error:
         return (
-            f"The transmitter's calibration failed ({str(error)[:200]}), so its carrier leakage "
-            "and IQ image are uncorrected. Raise tx_gain_db, with an attenuator if need be."
+            f"The {part}'s calibration failed ({str(error)[:200]}), so its carrier leakage "
+            f"and IQ image are uncorrected. {fix}"
         )
     return ""

@@ -129,14 +129,16 @@ class SoapyRadio:
         # Gains follow the streams: a bladeRF 2.0 takes none until a stream enables its channel.
         rx_range_db = (got.rx_gain_db, got.rx_gain_db)
         if RX in used:
-            gains.freeze_receiver(device, driver, used[RX])
+            gains.stop_automatic_gain(device, used[RX])
             got = replace(got, rx_gain_db=gains.set_rx_gain(device, used[RX], asked.rx_gain_db))
             rx_range_db = gains.gain_range_db(device, RX, used[RX])
+            if driver.needs_calibration and asked.role != "source":
+                cautions.append(gains.calibrate(device, RX, used[RX], got.sample_rate_hz))
         if TX in used:
             self._tx_request_db, gain_db = gains.find_tx_gain(device, used[TX], asked.tx_gain_db)
             got = replace(got, tx_gain_db=gain_db)
-            if driver.calibrates_on_start:
-                cautions.append(gains.calibrate_transmitter(device, used[TX], got.sample_rate_hz))
+            if driver.needs_calibration:
+                cautions.append(gains.calibrate(device, TX, used[TX], got.sample_rate_hz))
             else:
                 gains.turn_down(device, used[TX])
 
@@ -144,8 +146,11 @@ class SoapyRadio:
         for stream in (self._receiver, self._transmitter):
             if stream is not None:
                 stream.start()
-        if TX in used and driver.calibrates_on_start:
+        if TX in used and driver.needs_calibration:
             gains.turn_down(device, used[TX])
+        # This follows every calibration, because a Lime's switches its DC tracking back on.
+        if RX in used:
+            gains.stop_tracking(device, driver, used[RX])
         if driver.zero_clock:
             device.setHardwareTime(0)
             # Buffered samples keep the stamps of the old count, which began when the rate was set.

@@ -188,10 +188,15 @@ def _choose(
 
 
 def _antenna(device: Any, direction: int, channel: int, key: str, asked: str) -> str:
+    offered = device.listAntennas(direction, channel)
+    if asked == "Auto" and asked in offered:
+        # A LimeSDR Mini then reads back the port that it chose for the carrier.
+        device.setAntenna(direction, channel, asked)
+        asked = ""
     return _choose(
         key,
         asked,
-        device.listAntennas(direction, channel),
+        offered,
         lambda name: device.setAntenna(direction, channel, name),
         lambda: device.getAntenna(direction, channel),
     )

@@ -9,7 +9,7 @@ public:
         : OnAir(args),
           _masterClock(number(args, "master_clock_rate", isModel("n320") ? 245.76e6 : 200e6)) {
         _automaticGain = is("bladerf") || is("pluto") || stuckGain();
-        _tracksDc = is("uhd") || is("lime");
+        _tracksDc = is("uhd") || isLime();
         _tracksIq = isModel("uhd");
         for (const int direction : {SOAPY_SDR_RX, SOAPY_SDR_TX})
             if (FrontEnd::getNumChannels(direction))
@@ -26,7 +26,8 @@ public:
     void setAntenna(const int direction, const size_t, const std::string &name) override {
         if (is("bladerf")) return;
         require(listAntennas(direction, 0), "the antenna", name);
-        _antenna[direction] = name;
+        // A LimeSDR Mini reads back the port that "Auto" chose.
+        _antenna[direction] = name == "Auto" ? listAntennas(direction, 0).front() : name;
     }
     std::string getAntenna(const int direction, const size_t) const override {
         return _antenna[direction];
@@ -75,7 +76,7 @@ public:
     double getGain(const int direction, const size_t) const override { return _gain[direction]; }
 
     bool hasDCOffsetMode(const int direction, const size_t) const override {
-        return direction == SOAPY_SDR_RX && (is("uhd") || is("lime"));
+        return direction == SOAPY_SDR_RX && (is("uhd") || isLime());
     }
     void setDCOffsetMode(const int, const size_t, const bool on) override { _tracksDc = on; }
     // SoapyUHD denies that a B200 has this mode, and sets it all the same.
@@ -84,7 +85,9 @@ public:
     using OnAir::writeSetting;
     void writeSetting(const int, const size_t, const std::string &key,
                       const std::string &) override {
-        if (is("lime") && key == "CALIBRATE_TX" && !calibrateTransmitter())
+        if (isLime() && key == "CALIBRATE_RX") calibrateReceiver();
+        // LimeSuiteNG calibrates only when it is told to, and hides a failure.
+        if (isLime() && key == "CALIBRATE_TX" && !calibrateTransmitter() && is("lime"))
             throw std::runtime_error("Tx Calibration: MCU error 5 (loopback signal weak)");
     }
 
@@ -196,6 +199,9 @@ protected:
     // Lime's calibration listens to its own transmitter, and gives up if that is too weak.
     bool calibrateTransmitter() { return _calibrated = _calibrated || _gain[SOAPY_SDR_TX] >= -20; }
 
+    // The receiver's calibration ends by switching the DC tracking on.
+    void calibrateReceiver() { _receiverCalibrated = _tracksDc = true; }
+
     // Turn a burst by the phase of a digital tuner that restarts at `tick`.
     void restartTuner(int direction, int64_t tick, std::vector<Sample> &samples) const {
         if (_digital[direction] == 0) return;
@@ -204,7 +210,8 @@ protected:
         for (Sample &sample : samples) sample *= turn;
     }
 
-    bool _receiving = false, _calibrated = false, _tracksDc = false, _tracksIq = false;
+    bool _calibrated = false, _receiverCalibrated = false;
+    bool _receiving = false, _tracksDc = false, _tracksIq = false;
     bool _enabled[2] = {};
     int64_t _txCountLag = 0;
     double _staleUntilS = 0;

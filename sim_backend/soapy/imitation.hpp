@@ -38,6 +38,8 @@ inline const std::vector<Imitation> IMITATIONS = {
     {"bladerf1", "bladerf", "bladeRF", "bladerf1", 4096, {"RX"}, {"TX"}, {"internal"}, {}, ""},
     {"lime", "lime", "FX3", "LimeSDR-USB", 1020, LIME_RX, LIME_TX, {"internal", "external"}, {},
      "clock_locked"},
+    {"lime-mini", "lime", "FT601", "LimeSDR-Mini", 1020, {"LNAW", "LNAH", "Auto"},
+     {"BAND2", "BAND1", "Auto"}, {"internal", "external"}, {}, "clock_locked"},
     {"limesuiteng", "limesuiteng", "limesuiteng", "LimeSDR-USB", 8160, LIME_RX, LIME_TX, {}, {},
      "clock_locked"},
     // A well-behaved driver that relaybeam has never heard of, and one without any clock.

@@ -57,6 +57,7 @@ public:
         if (_plant.strikes("slow-activation")) std::this_thread::sleep_for(_plant.lasts());
         // Lime calibrates once, when any stream starts, and ignores a failure.
         if (is("lime") && !_receiving) calibrateTransmitter();
+        if (is("lime") && !_receiverCalibrated) calibrateReceiver();
         if (isRx(stream)) return startReceiving(flags, timeNs, count);
         return is("bladerf") && flags ? SOAPY_SDR_NOT_SUPPORTED : 0;
     }

@@ -111,6 +111,8 @@ private:
             for (Sample &sample : samples)
                 sample += moved * (_tracksDc * 0.3f + float(_tracksIq) * std::conj(sample));
         }
+        if (isLime() && !_receiverCalibrated)
+            for (Sample &sample : samples) sample += 0.1f * std::conj(sample);
         if (is("rtlsdr") || is("hackrf"))
             for (Sample &sample : samples) sample = {byte(sample.real()), byte(sample.imag())};
         return samples;

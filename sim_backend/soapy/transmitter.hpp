@@ -135,7 +135,7 @@ private:
         // A USRP switches its amplifier on with the burst's first sample.
         const size_t rise = is("uhd") ? std::min<size_t>(ticks(50e-6), burst.size()) : 0;
         for (size_t i = 0; i < rise; ++i) burst[i] *= float(i) / rise;
-        if (is("lime") && !_calibrated)
+        if (isLime() && !_calibrated)
             for (Sample &sample : burst) sample += 0.05f * std::conj(sample) + 0.03f;
         if (is("bladerf"))
             for (Sample &sample : burst) sample = {wrap(sample.real()), wrap(sample.imag())};

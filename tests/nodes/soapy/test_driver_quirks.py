@@ -36,8 +36,9 @@ def test_a_bladerfs_first_window_follows_the_stamps_from_before_its_clock_was_se
         assert len(relay.receive(relay.now() + 10_000, 100)) == 100
 
 
-def test_a_lime_is_calibrated_at_its_working_gain_and_then_turned_down(bench):
-    radios = chain(bench, "lime")
+@pytest.mark.parametrize("driver", ["lime", "limesuiteng"])
+def test_a_lime_is_calibrated_at_its_working_gain_and_then_turned_down(bench, driver):
+    radios = chain(bench, driver)
     assert (radios[1].info.cautions, bench.status("relay").tx_gain_db) == ((), -60)
     # Uncalibrated, the imitation adds leakage and an image of twice the tolerance.
     assert_arrived(forward(*radios, chips(2000)), chips(2000))
@@ -46,6 +47,11 @@ def test_a_lime_is_calibrated_at_its_working_gain_and_then_turned_down(bench):
 def test_a_lime_whose_calibration_fails_says_so(bench):
     (caution,) = bench.open("lime", "source", tx_gain_db=-30).info.cautions
     assert "calibration failed" in caution
+
+
+def test_a_lime_mini_may_choose_its_own_antennas(bench):
+    got = bench.open("lime-mini", "relay", rx_antenna="Auto", tx_antenna="Auto").info.settings
+    assert (got.rx_antenna, got.tx_antenna) == ("LNAW", "BAND2")
 
 
 def test_the_default_gain_is_a_bladerf_x40s_lowest_and_the_operators_limit_still_holds(bench):
@@ -166,7 +172,7 @@ def test_limesuiteng_works_on_after_a_fault_that_its_status_never_forgets(bench)
     assert_arrived(forward(*radios, chips(9000, 3)), chips(9000, 3))
 
 
-@pytest.mark.parametrize("driver", ["uhd", "lime"])
+@pytest.mark.parametrize("driver", ["uhd", "lime", "limesuiteng"])
 def test_the_receivers_dc_offset_holds_from_window_to_window(bench, driver):
     radio = bench.open(driver, "destination")
     with job(radio):
