@@ -44,11 +44,16 @@ class StreamClock(DeviceClock):
 
 @dataclass
 class _Window:
-    """The samples that `receive` waits for, as far as they have come."""
+    """The samples that `receive` waits for, as far as they have come.
+
+    LimeSuiteNG fills a read across lost packets and stamps only its first sample. So a stamped
+    block is known to be whole only when the next one's stamp follows on.
+    """
 
     start: int
     samples: Samples
     filled: int = 0
+    done: bool = False
 
     @property
     def next_tick(self) -> int:
@@ -108,10 +113,14 @@ class ContinuousReceiver(Stream):
         self.now()
         self.delivery_s = self._count.learn_delivery_s()
 
-    def close(self) -> None:
+    def stop_reading(self) -> None:
+        """End the thread, and return when it has left the driver."""
         self._stopping.set()
         if self._thread.is_alive():
             self._thread.join(_STOP_S)
+
+    def close(self) -> None:
+        self.stop_reading()
         super().close()
 
     def now(self) -> int:
@@ -138,30 +147,33 @@ class ContinuousReceiver(Stream):
                     self._read_virtual(window)
                 else:
                     self._changed.wait_for(
-                        lambda: not window.missing or self._loss or self._broken, patience_s
+                        lambda: window.done or self._loss or self._broken, patience_s
                     )
             finally:
                 self._window = None
             if self._loss:
                 loss, self._loss = self._loss, ""
                 raise codes.lost(loss)
-        if window.missing:
+        if not window.done:
             raise self._clock.stalled(now, "deliver its samples")
         return window.samples
 
     def _read_virtual(self, window: _Window) -> None:
         """Read up to the window's start and then to its end, since each read moves time on."""
         empty_reads = 0
-        while window.missing and not self._loss and empty_reads < _MOST_EMPTY_READS:
+        while not window.done and not self._loss and empty_reads < _MOST_EMPTY_READS:
             ahead = window.start - self._count.count
-            room = min(ahead if ahead > 0 else window.missing, len(self._block))
+            room = min(ahead if ahead > 0 else max(window.missing, 1), len(self._block))
             empty_reads += not self._read(room, _READ_S)
 
     def _keep_reading(self) -> None:
         empty_reads = 0
         try:
             while not self._stopping.is_set():
-                size = self._read(len(self._block), _READ_S)
+                # One more sample is enough to bring the stamp that a full window waits for.
+                window = self._window
+                confirming = window and not window.missing and not window.done
+                size = self._read(1 if confirming else len(self._block), _READ_S)
                 empty_reads = 0 if size > 0 else empty_reads + 1
                 if empty_reads > _MOST_EMPTY_READS:
                     raise codes.gone("its stream of samples has stopped")
@@ -189,14 +201,24 @@ class ContinuousReceiver(Stream):
             window, was_empty = self._window, not self._count.count
             if size > 0:
                 first = self._clock.to_tick(result.timeNs) if stamped else self._count.count
+                follows_on = first == self._count.count
                 self._count.note(first, size, arrived_s)
-                if window and window.missing and not window.take(first, self._block[:size]):
-                    self._loss = "the timestamps show a gap"
+                if window and not window.done:
+                    self._fill(window, first, self._block[:size], follows_on)
             elif not stamped:
                 # Even between windows, the loss moves this clock against every other radio's.
                 self._count.forget()
                 if self._in_use:
                     self._loss = "the driver reported an overflow, so the radio's clock has slipped"
-            if was_empty or (window and (self._loss or not window.missing)):
+            if was_empty or (window and (self._loss or window.done)):
                 self._changed.notify()
         return size
+
+    def _fill(self, window: _Window, first: int, block: Samples, follows_on: bool) -> None:
+        """Give the window a block that starts at tick `first`, or note that samples were lost."""
+        if not window.missing and follows_on:
+            window.done = True
+        elif window.missing and window.take(first, block):
+            window.done = not window.missing and bool(self._driver.untimed)
+        else:
+            self._loss = "the timestamps show a gap"

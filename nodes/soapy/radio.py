@@ -280,6 +280,9 @@ class SoapyRadio:
             device.close()
 
     def _close_streams(self) -> None:
+        # Closing either stream of LimeSuiteNG frees the buffers of both, even under a reader.
+        if isinstance(self._receiver, ContinuousReceiver):
+            self._receiver.stop_reading()
         for stream in (self._transmitter, self._receiver):
             if stream is not None:
                 with suppress(Exception):

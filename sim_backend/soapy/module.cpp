@@ -4,6 +4,7 @@
 // transmitter.hpp and receiver.hpp. This file adds the streams' life cycle and their status.
 
 #include <SoapySDR/Formats.hpp>
+#include <SoapySDR/Logger.hpp>
 #include <SoapySDR/Modules.hpp>
 #include <SoapySDR/Registry.hpp>
 #include <SoapySDR/Version.hpp>
@@ -33,7 +34,7 @@ public:
         _enabled[direction] = true;
         _buffer[direction] = std::max<int64_t>(bufferSize(args), 1);
         if (direction == SOAPY_SDR_RX) {
-            _buffers = is("pluto") ? 4 : is("limesuiteng") ? 256 : number(args, "buffers", 15);
+            _buffers = is("pluto") ? 4 : is("limesuiteng") ? 1536 : number(args, "buffers", 15);
         } else {
             // Each of bladeRF's two counts restarts when its own stream is set up.
             if (is("bladerf")) _txCountLag = 700;
@@ -45,6 +46,9 @@ public:
     }
 
     void closeStream(SoapySDR::Stream *stream) override {
+        // LimeSuiteNG frees both directions' buffers here, with no lock against a reader.
+        if (is("limesuiteng") && _readers)
+            SoapySDR::log(SOAPY_SDR_CRITICAL, "a stream was freed under its reader");
         if (!isRx(stream) && !_unplugged && (isLime() || _plant.has("stuck-carrier"))) hold(0.1f);
     }
 
@@ -98,7 +102,7 @@ private:
         if (is("rtlsdr")) return number(args, "bufflen", 2 * _as.mtu) / 2;  // given in bytes
         if (is("pluto")) return number(args, "bufflen", _as.mtu);
         if (is("lime")) return number(args, "latency", 0.5) > 0 ? 2040 : 1020;
-        return is("limesuiteng") ? 6120 : _as.mtu;
+        return is("limesuiteng") ? 1020 : _as.mtu;
     }
 };
 

@@ -18,6 +18,13 @@ struct Request {
     double calledAtS;
 };
 
+// Adds one to a count for as long as it exists.
+struct Counted {
+    explicit Counted(std::atomic<int> &count) : count(count) { ++count; }
+    ~Counted() { --count; }
+    std::atomic<int> &count;
+};
+
 class Receiver : public Transmitter {
 public:
     explicit Receiver(const SoapySDR::Kwargs &args)
@@ -29,6 +36,7 @@ public:
 
     int readStream(SoapySDR::Stream *, void *const *buffers, const size_t room, int &flags,
                    long long &timeNs, const long timeoutUs) override {
+        const Counted reader(_readers);
         flags = 0;
         if (unplugged()) return broken();
         if (_blocks.empty() && _streamTick) {
@@ -89,6 +97,7 @@ protected:
     }
 
     int64_t _buffers = 15;  // how many the driver holds for a reader that falls behind
+    std::atomic<int> _readers = 0;
 
 private:
     void dropBlocks() {
@@ -131,6 +140,7 @@ private:
             _struckJob = _plant.job();
             if (_plant.strikes("silent-loss") || _plant.strikes("overflow")) tick += _lose;
             if (_plant.strikes("overflow")) return overflow();
+            _gapDue = _plant.strikes("gap") && is("limesuiteng");
         }
         return _wall ? streamLive(tick, timeoutUs) : streamVirtual(tick, room, timeoutUs);
     }
@@ -168,9 +178,20 @@ private:
             if (blank <= 0 && (samples = fetch(tick, room, 0)).empty()) blank = 64;
             if (!samples.empty()) _fetchedUntil = tick + room;
         }
+        // LimeSuiteNG fills a read across lost packets, and stamps only its first sample.
+        // The planted gap waits for a read with a burst at its middle.
+        const bool fits = int64_t(samples.size()) > 2 * _lose;
+        const int64_t lost = _gapDue && fits && std::abs(samples[room / 2]) > 0.05f ? _lose : 0;
+        if (lost) {
+            _gapDue = false;
+            const std::vector<Sample> more = fetch(std::exchange(_fetchedUntil, tick + room + lost),
+                                                   lost, 0);
+            samples.erase(samples.begin() + room / 2, samples.begin() + room / 2 + lost);
+            samples.insert(samples.end(), more.begin(), more.end());
+        }
         if (samples.empty()) samples.resize(std::clamp<int64_t>(blank, 0, room));
         if (samples.empty()) return false;
-        const int64_t first = std::exchange(tick, tick + samples.size());
+        const int64_t first = std::exchange(tick, tick + samples.size() + lost);
         _blocks.push_back({0, first, std::move(samples)});
         return true;
     }
@@ -244,6 +265,6 @@ private:
     std::optional<int64_t> _streamTick;  // the next sample of a continuous stream
     std::vector<Sample> _gathered;
     int64_t _fetchedUntil = INT64_MIN;
-    bool _wild = false;
+    bool _wild = false, _gapDue = false;
     long _struckJob = -1;
 };

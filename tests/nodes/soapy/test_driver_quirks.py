@@ -161,6 +161,15 @@ def test_a_transmit_gain_that_rounds_up_is_taken_one_step_lower(bench, driver, s
         bench.release()
 
 
+def test_a_gap_that_limesuiteng_hides_inside_a_windows_last_read_fails_the_window(bench):
+    radios = chain(bench, "limesuiteng", "fault=gap,at=2")
+    assert_arrived(forward(*radios, chips(3000, 1)), chips(3000, 1))
+    with pytest.raises(RadioFault, match="show a gap") as caught:
+        forward(*radios, chips(3000, 2))
+    assert caught.value.kind == "overflow"
+    assert_arrived(forward(*radios, chips(3000, 3)), chips(3000, 3))
+
+
 def test_limesuiteng_works_on_after_a_fault_that_its_status_never_forgets(bench):
     radios = chain(bench, "limesuiteng", "fault=late-transmit,at=2")
     assert_arrived(forward(*radios, chips(9000, 1)), chips(9000, 1))

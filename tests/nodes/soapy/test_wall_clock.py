@@ -56,6 +56,12 @@ def test_a_counted_clock_holds_to_the_sample_across_idle_time(wall_bench, driver
     assert "receiver" not in [thread.name for thread in threading.enumerate()]
 
 
+def test_limesuitengs_reader_stops_before_either_stream_is_freed(wall_bench, capfd):
+    for _ in range(3):
+        wall_bench.open("limesuiteng", "relay").close()
+    assert "freed under its reader" not in capfd.readouterr().err
+
+
 def test_an_unplugged_rtl_sdr_is_gone(wall_bench):
     radio = wall_bench.open("rtlsdr", "destination", "fault=unplug,for_s=0")
     start = radio.now() + LEAD
