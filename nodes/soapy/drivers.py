@@ -70,6 +70,8 @@ class Driver(Struct, frozen=True, kw_only=True):
 
     # The digital tuner's phase restarts at each burst, so it must stay at 0 Hz.
     zero_digital_tuner: bool = False
+    # Shares a receive gain in dB among named stages, where the driver does that wrongly.
+    rx_stages: Callable[[float], dict[str, int]] | None = None
     # It may track the IQ imbalance while it denies having that mode.
     hides_iq_tracking: bool = False
     # Its leakage and IQ image need a calibration at the working gains, which fails at a low one.
@@ -85,6 +87,18 @@ def _bladerf_buffers(rate_hz: float, transfers: int) -> dict[str, str]:
     # A window arrives, and a burst is padded, up to the end of a buffer, so buffers are short.
     length = buffer_samples(rate_hz, 0.002)
     return {"buflen": str(length), "buffers": "128", "transfers": str(transfers)}
+
+
+def hackrf_stages(gain_db: float) -> dict[str, int]:
+    """Share a receive gain of 0 to 116 dB among a HackRF's stages, each on one of its steps.
+
+    SoapyHackRF's own sharing ignores the steps, so the true gain can be 8 dB under what it reads
+    back. The front amplifier overloads easily, and is used only where the others do not suffice.
+    """
+    amplifier_db = 14 if gain_db > 102 else 0
+    rest_db = 2 * round((gain_db - amplifier_db) / 2)
+    lna_db = min(8 * ((rest_db + 8) // 16), 40)
+    return {"AMP": amplifier_db, "LNA": lna_db, "VGA": rest_db - lna_db}
 
 
 _LIME = Driver(
@@ -162,6 +176,7 @@ DRIVERS = (
         usb_search="driver=hackrf",
         untimed=_IGNORES_TIMES,
         whole_buffers=True,
+        rx_stages=hackrf_stages,
     ),
     Driver(
         name="plutosdr",

@@ -34,6 +34,16 @@ def turn_down(device: Any, channel: int) -> None:
     device.setGain(TX, channel, float(math.ceil(gain_range_db(device, TX, channel)[0])))
 
 
+def turn_all_down(device: Any) -> None:
+    """Turn down every transmit channel, also those that the role does not use.
+
+    LimeSuiteNG opens a LimeSDR-USB with both enabled at full gain, where their mixers leak.
+    """
+    for channel in range(device.getNumChannels(TX)):
+        with suppress(RuntimeError):  # a channel that cannot be set must not stop the others
+            turn_down(device, channel)
+
+
 def find_tx_gain(device: Any, channel: int, wanted_db: float) -> tuple[float, float]:
     """Set the radio's transmit gain to its nearest step that is no higher than `wanted_db`.
 
@@ -71,11 +81,15 @@ def _too_high(device: Any, channel: int, got_db: float, wanted_db: float) -> Rad
     )
 
 
-def set_rx_gain(device: Any, channel: int, gain_db: float) -> float:
+def set_rx_gain(device: Any, driver: Driver, channel: int, gain_db: float) -> float:
     """Set the receive gain, within the radio's range, and return it as read back."""
     low_db, high_db = gain_range_db(device, RX, channel)
     wanted_db = float(min(max(gain_db, low_db), high_db))
-    device.setGain(RX, channel, wanted_db)
+    if driver.rx_stages:
+        for stage, stage_db in driver.rx_stages(wanted_db).items():
+            device.setGain(RX, channel, stage, float(stage_db))
+    else:
+        device.setGain(RX, channel, wanted_db)
     got_db = float(device.getGain(RX, channel))
     # Some drivers deny that automatic gain is on. Then this is the only sign of it.
     if not abs(got_db - wanted_db) <= _RX_TOLERANCE_DB:

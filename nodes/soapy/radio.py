@@ -110,6 +110,7 @@ class SoapyRadio:
     ) -> RadioInfo:
         """Apply the settings and start the streams, in the order that every driver accepts."""
         device, self._driver = self._device, driver
+        gains.turn_all_down(device)
         hardware = str(device.getHardwareKey())
         if driver.untimed and asked.role != "destination":
             raise RadioFault(
@@ -118,8 +119,6 @@ class SoapyRadio:
                 f"It can be the destination. {_FIT}",
             )
         self._channels = used = tuning.channels(device, driver, asked)
-        if TX in used:
-            gains.turn_down(device, used[TX])
         began_s = time.monotonic()
         got = tuning.tune(device, driver, asked, used)
         self._make_streams(soapy, (asked if driver.stamps_at_asked_rate else got).sample_rate_hz)
@@ -130,7 +129,8 @@ class SoapyRadio:
         rx_range_db = (got.rx_gain_db, got.rx_gain_db)
         if RX in used:
             gains.stop_automatic_gain(device, used[RX])
-            got = replace(got, rx_gain_db=gains.set_rx_gain(device, used[RX], asked.rx_gain_db))
+            gain_db = gains.set_rx_gain(device, driver, used[RX], asked.rx_gain_db)
+            got = replace(got, rx_gain_db=gain_db)
             rx_range_db = gains.gain_range_db(device, RX, used[RX])
             if driver.needs_calibration and asked.role != "source":
                 cautions.append(gains.calibrate(device, RX, used[RX], got.sample_rate_hz))
@@ -217,7 +217,7 @@ class SoapyRadio:
         with self._open():
             if RX not in self._channels:
                 return self._info.settings.rx_gain_db
-            return gains.set_rx_gain(self._device, self._channels[RX], gain_db)
+            return gains.set_rx_gain(self._device, self._driver, self._channels[RX], gain_db)
 
     def begin(self) -> None:
         with self._open():

@@ -14,6 +14,9 @@ public:
         for (const int direction : {SOAPY_SDR_RX, SOAPY_SDR_TX})
             if (FrontEnd::getNumChannels(direction))
                 _antenna[direction] = FrontEnd::listAntennas(direction, 0).front();
+        // LimeSuiteNG enables its transmitters at the chip's default, which is full gain. A Pluto
+        // keeps the gain that its last user left.
+        if (is("limesuiteng") || is("pluto")) FrontEnd::setGain(SOAPY_SDR_TX, 0, 52);
     }
 
     size_t getNumChannels(const int direction) const override {
@@ -70,8 +73,16 @@ public:
                 return;
             }
         }
+        if (rx && is("hackrf") && !_automaticGain) return setHackrfGain(int(value));
         const Op op = rx ? Op::RxGain : Op::TxGain;
         _gain[direction] = air().call(op, 0, 0, gain - offset).value + offset;
+    }
+    void setGain(const int direction, const size_t, const std::string &name,
+                 const double value) override {
+        if (!is("hackrf") || direction != SOAPY_SDR_RX) return;
+        require({"LNA", "VGA", "AMP"}, "the gain", name);
+        _stages[name] = int(value);
+        applyStages();
     }
     double getGain(const int direction, const size_t) const override { return _gain[direction]; }
 
@@ -225,6 +236,20 @@ private:
         _tuned = false;
     }
 
+    // SoapyHackRF shares a gain among its stages without regard to their steps.
+    void setHackrfGain(int gain) {
+        const int amplifier = gain > 51 ? 14 : 0, rest = gain - amplifier;
+        const int baseband = gain > 65 ? rest * 40 / 62 : rest / 6 * 2;
+        _stages = {{"AMP", amplifier}, {"VGA", baseband}, {"LNA", rest - baseband}};
+        applyStages();
+    }
+    // The board rounds down to steps of 8 and 2 dB, while the driver reads back what it was given.
+    void applyStages() {
+        const int lna = _stages["LNA"], vga = _stages["VGA"], amplifier = _stages["AMP"];
+        air().call(Op::RxGain, 0, 0, lna / 8 * 8 + vga / 2 * 2 + amplifier);
+        _gain[SOAPY_SDR_RX] = lna + vga + amplifier;
+    }
+
     // A UBX's synthesisers step by 50 MHz / 4095.
     static double ubxCarrier(double wanted) { return std::round(wanted * 4095 / 50e6) * 50e6 / 4095; }
 
@@ -236,6 +261,7 @@ private:
 
     const double _masterClock;
     bool _automaticGain = false, _staysMuted = false;
+    std::map<std::string, int> _stages;
     double _countStartS = monotonicS();
     double _gain[2] = {}, _analogue[2] = {}, _digital[2] = {}, _bandwidth[2] = {56e6, 56e6};
     std::string _antenna[2], _clockSource = "internal", _timeSource = "none";

@@ -7,6 +7,8 @@ import pytest
 
 from nodes.limits import Limits
 from nodes.radio import RadioFault, RadioSettings
+from nodes.soapy.drivers import hackrf_stages
+from nodes.soapy.gains import turn_all_down
 from nodes.soapy.radio import open_radio
 from tests.nodes.soapy.bursts import DELAY, assert_arrived, chain, chips, forward, job, refusal
 
@@ -189,6 +191,53 @@ def test_the_receivers_dc_offset_holds_from_window_to_window(bench, driver):
         offsets = [radio.receive(start + 7000 * i, 2000).mean() for i in range(4)]
     # The noise leaves 0.00003 on each rail. The imitation's tracking loop moves it by 0.03.
     assert np.abs(np.diff(offsets)).max() < 0.001
+
+
+@pytest.mark.parametrize("driver", ["limesuiteng", "pluto"])
+def test_a_destinations_unused_transmitter_is_turned_down(bench, driver):
+    bench.open(driver, "destination")
+    assert bench.status("destination").tx_gain_db == -60
+
+
+def test_every_transmit_channel_is_turned_down_whatever_becomes_of_another():
+    def gain_range(_, channel):
+        if channel == 0:
+            raise RuntimeError("this slot has no transmitter")
+        return SimpleNamespace(minimum=lambda: -12.0, maximum=lambda: 64.0)
+
+    gains_db = {}
+    turn_all_down(
+        SimpleNamespace(
+            getNumChannels=lambda _: 3,
+            getGainRange=gain_range,
+            setGain=lambda _, channel, gain_db: gains_db.update({channel: gain_db}),
+        )
+    )
+    assert gains_db == {1: -12, 2: -12}
+
+
+def test_a_hackrfs_level_follows_the_gain_that_it_reads_back(bench):
+    relay, destination = bench.open("uhd", "relay"), bench.open("hackrf", "destination")
+    for asked_db in range(18, 38):
+        got_db = destination.set_rx_gain(asked_db)
+        start, window = relay.now() + 10_000, destination.now() + 10_100
+        with job(relay):
+            relay.transmit(start, chips(1000))
+        with job(destination):
+            heard = destination.receive(window, 800)
+        # The hop has a gain of 1 at 30 dB.
+        true_db = 30 + 20 * np.log10(np.std(heard) / np.std(chips(1000)))
+        assert abs(got_db - asked_db) <= 1
+        assert true_db == pytest.approx(got_db, abs=0.5)
+
+
+def test_a_hackrfs_stages_keep_to_their_steps_over_its_whole_range():
+    for wanted_db in np.arange(0, 116.1, 0.5).tolist():
+        stages = hackrf_stages(wanted_db)
+        assert stages["LNA"] in range(0, 41, 8)
+        assert stages["VGA"] in range(0, 63, 2)
+        assert stages["AMP"] in (0, 14)
+        assert abs(sum(stages.values()) - wanted_db) <= 1
 
 
 def test_a_usrps_amplifier_is_on_before_a_bursts_first_sample(bench):
