@@ -173,8 +173,12 @@ private:
         int64_t blank = now() - tick;
         std::vector<Sample> samples;
         if (timeoutUs) {
-            // A radio does not hear its own burst.
-            blank = std::max(tick == _fetchedUntil ? tick : now(), _sentUntil + 64) - tick;
+            if (tick == _fetchedUntil) blank = 0;
+            // A radio does not hear its own bursts. It does hear what comes before a queued one.
+            for (const auto &[from, until] : _lastBursts) {
+                if (from > tick) room = std::min<size_t>(room, from - tick);
+                else blank = std::max(blank, until + 64 - tick);
+            }
             if (blank <= 0 && (samples = fetch(tick, room, 0)).empty()) blank = 64;
             if (!samples.empty()) _fetchedUntil = tick + room;
         }

@@ -82,7 +82,7 @@ protected:
 
     std::deque<StreamEvent> _events[2];  // their addresses are also the streams' handles
     bool _dropsWholeBursts = false;
-    std::atomic<int64_t> _sentUntil = INT64_MIN / 2;
+    std::deque<std::pair<int64_t, int64_t>> _lastBursts;  // in virtual time: first and end tick
 
 private:
     void reportLate(int64_t tick) {
@@ -98,6 +98,8 @@ private:
         const bool starved = std::exchange(_starved, false);
         const int64_t size = burst.size(), end = _burstTick + size;
         _sentUntil = end;
+        if (!_wall) _lastBursts.emplace_back(_burstTick, end);
+        if (_lastBursts.size() > 4) _lastBursts.pop_front();
         if (is("bladerf")) {
             // libbladeRF fills the burst's last buffer with zeros. Its transfers time out after
             // 1 s if the board, which holds few samples, does not take them.
@@ -148,7 +150,7 @@ private:
     }
 
     std::vector<Sample> _burst;
-    int64_t _burstTick = 0;
+    int64_t _burstTick = 0, _sentUntil = INT64_MIN / 2;
     double _calledAtS = 0;
     bool _discarding = false, _starved = false;
     std::optional<Sample> _held;

@@ -69,9 +69,28 @@ def test_a_short_run_measures_what_the_model_gives_despite_faults_that_are_handl
 
 
 @pytest.mark.slow
-def test_an_rtl_sdr_as_the_destination_measures_within_1_db_of_the_model(run):
-    result = run("uhd", 4, destination="imitate=rtlsdr")
+@pytest.mark.parametrize("radio", ["rtlsdr", "hackrf", "pluto"])
+def test_a_destination_without_timestamps_measures_within_1_db_of_the_model(run, radio):
+    result = run("uhd", 4, destination=f"imitate={radio}")
     assert len(errors_db(result["rows"])) == 8
+    assert_no_wrong_sinr(result)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("radio", ["x300", "limesuiteng"])
+def test_a_source_a_relay_and_the_destination_may_be_of_another_kind(run, radio):
+    kinds = dict.fromkeys(("source1", "relay1", "destination"), f"imitate={radio}")
+    result = run("uhd", 2, tables=f"{SMALL}[radio]\ncarrier_hz = 900e6\n", **kinds)
+    assert len(errors_db(result["rows"])) == 4
+    assert_no_wrong_sinr(result)
+
+
+@pytest.mark.slow
+def test_a_destination_whose_synthesiser_misses_the_carrier_still_measures_the_model(run):
+    # An X310 is 6.1 kHz off here, and its sample clock does not share that error.
+    tables = f"{SMALL}[radio]\ncarrier_hz = 915e6\n"
+    result = run("uhd", 2, tables=tables, destination="imitate=x300")
+    assert len(errors_db(result["rows"])) == 4
     assert_no_wrong_sinr(result)
 
 
