@@ -148,7 +148,8 @@ def driver_versions(soapy: ModuleType, driver: str) -> dict[str, str]:
         f"The modules in {', '.join(strays)} are for another ABI version: rebuild them against "
         "this SoapySDR, or install both from one source."
         if strays
-        else "Install it (on Debian: soapysdr-module-uhd, -bladerf, -lms7, -rtlsdr or -hackrf), "
+        else "Install it (on Debian: soapysdr-module-uhd, -bladerf, -lms7, -rtlsdr or -hackrf; "
+        "in a conda environment, conda-forge's package and not Debian's), "
         "or add its folder to SOAPY_SDR_PLUGIN_PATH. "
         "`SoapySDRUtil --info` lists the drivers."
     )
