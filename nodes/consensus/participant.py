@@ -51,7 +51,7 @@ class Participant:
         match order:
             case m.Listen():
                 self._answer(command, self._listen(order))
-            case m.Link():
+            case m.Dial():
                 self._link(command, order, now_s)
             case m.Agree():
                 self._agree(command, order, now_s)
@@ -104,7 +104,7 @@ class Participant:
         self._watch(self._edges)
         return m.Listening(self._edges.address)
 
-    def _link(self, command: m.Command, order: m.Link, now_s: float) -> None:
+    def _link(self, command: m.Command, order: m.Dial, now_s: float) -> None:
         if edges := self._edges:
             try:
                 for name in order.addresses.keys() & edges.keys.keys():

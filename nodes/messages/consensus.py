@@ -36,7 +36,7 @@ class Listening(Tagged, frozen=True):
     address: Text
 
 
-class Link(Tagged, frozen=True):
+class Dial(Tagged, frozen=True):
     """Dial these neighbours, and wait until they and those that dial in have said hello."""
 
     addresses: Annotated[dict[Token, Text], FEW]
@@ -104,4 +104,4 @@ class ReuseGain(Tagged, frozen=True):
     id: AgreementId
 
 
-ConsensusOrder = Listen | Link | Agree | StopAgreement | ReuseGain
+ConsensusOrder = Listen | Dial | Agree | StopAgreement | ReuseGain

@@ -92,7 +92,7 @@ class Edges:
             for b in others
             if a < b
         ]
-        link = {n: m.Link({b: address[b] for a, b in pairs if a == n}, _LINK_S) for n in names}
+        link = {n: m.Dial({b: address[b] for a, b in pairs if a == n}, _LINK_S) for n in names}
         linked = self._ask(link, m.Linked)
         return [
             _check(a, b, address[b], b in linked[a].reached and a in linked[b].reached)

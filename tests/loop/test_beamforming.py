@@ -154,7 +154,9 @@ def test_a_weak_interferer_that_falls_silent_does_not_flatter_the_sinr(run, fixe
 )
 def test_a_faint_hop_loses_no_relay_and_no_decibel(run, tmp_path, relays, network):
     np.savez(tmp_path / "ones.npz", F=np.ones((1, relays, 1)), g=np.ones((1, relays)))
-    sim, loop = {"channels": str(tmp_path / "ones.npz")}, {"pilot_symbols": 1024}
+    sim = {"channels": str(tmp_path / "ones.npz")}
+    # Long bursts, so that the noise in the mean of eight rounds is well under the limit.
+    loop = {"pilot_symbols": 1024, "data_symbols": 6144}
     result = run(8, algorithms=["equal-power"], network=network, sim=sim, loop=loop)
     assert result.gains.all()
     assert abs(gaps_db(result).mean()) < 0.4

@@ -37,7 +37,7 @@ class Relay:
         self.address = self.answers.pop().address
         self.neighbour = self.peer("relay1")
         self.neighbour.send(wire.encode(wire.Hello()))
-        self.obey(m.Link({}, 10))
+        self.obey(m.Dial({}, 10))
         assert self.answer() == m.Linked(("relay1",))
 
     def peer(self, name):
