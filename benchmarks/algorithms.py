@@ -1,10 +1,12 @@
 """The speed of the algorithms and the studies."""
 
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from benchmarks.results import Row, side_by_side
 from sim_backend.propagation import Propagation, draw_channels
 from testbed.beamforming.algorithms import solve
 from testbed.beamforming.model import Network, from_db, sinr, source_powers
+from tests.first_release import unpack_first_release
 
 # This runs a command in a process of its own, and reads its peak memory from /proc, since ru_maxrss
 # would start at the parent's size.
@@ -96,12 +99,20 @@ def _bound_growth() -> Row:
     return Row("`max-sinr`, M = 1000, beside M = 100", figure, "at most 12×", ratio <= 12)
 
 
-def _run_study(kind: str, draws: int, *flags: str) -> tuple[float, float]:
-    """Return the command's time in seconds, and its main process's peak memory in MiB."""
+def _run_study(
+    kind: str, draws: int, *flags: str, source: Path | None = None
+) -> tuple[float, float]:
+    """Return the command's time in seconds, and its main process's peak memory in MiB.
+
+    `source` is a folder with another release to run.
+    """
     command = [sys.executable, "-P", "-c", _MEMORY_PROBE, "study", kind, f"--draws={draws}", *flags]
+    env = {**os.environ, "PYTHONPATH": str(source)} if source else None
     with tempfile.TemporaryDirectory() as folder:
         start_s = time.perf_counter()
-        done = subprocess.run(command, cwd=folder, check=True, capture_output=True, timeout=600)
+        done = subprocess.run(
+            command, cwd=folder, env=env, check=True, capture_output=True, timeout=600
+        )
         return time.perf_counter() - start_s, int(done.stdout.split()[-1]) / 1024
 
 
@@ -111,9 +122,14 @@ def _study(kind: str) -> Row:
 
 
 def _study_rate() -> Row:
-    rate = 100_000 / _run_study("snr", 100_000)[0]
-    work = "`study snr`, 100,000 draws, with plots"
-    return Row(work, f"{rate:.0f} draws/s", "2000 draws/s", rate >= 2000)
+    """Time the same whole command in this release and in the first, each on all cores."""
+    draws = 30_000
+    with tempfile.TemporaryDirectory() as folder:
+        released = unpack_first_release(Path(folder))
+        ours, theirs = (draws / _run_study("snr", draws, source=s)[0] for s in (None, released))
+    work = "`study snr`, 30,000 draws, with plots, beside the first release"
+    figure = f"{ours / theirs:.1f}× ({ours:.0f} draws/s against {theirs:.0f})"
+    return Row(work, figure, "8× faster", ours >= 8 * theirs)
 
 
 def _study_memory() -> Row:

@@ -82,7 +82,11 @@ def loopback(scenario: Scenario, log: Path) -> Iterator[Loopback]:
         # No agent may attach to an air that does not know it yet.
         air.status()
         for name, radio in settings.items():
-            band_hz = (radio.carrier_hz + side * radio.sample_rate_hz for side in (-0.5, 0.5))
+            # The band is wider than the signal, since a synthesiser may tune a little off.
+            band_hz = (
+                radio.carrier_hz * (1 + side / 1e4) + side * radio.sample_rate_hz / 2
+                for side in (-1, 1)
+            )
             arguments = [
                 *("node", "--name", name, "--controller", fleet.address, "--child"),
                 *("--key", str(air.folder / f"{name}.key"), "--lease-s", str(_LEASE_S)),
