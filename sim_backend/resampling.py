@@ -19,11 +19,12 @@ REACH = 16
 _KAISER_BETA = 7.5
 # Filters are kept for this many fractions of a sample, each with its derivative.
 _FRACTIONS = 64
-# One filter and its derivative serve while the delay moves by at most this many samples.
+# One filter and its derivative serve while the delay moves by at most this many samples. A longer
+# burst is cut into parts.
 _SLIP = 0.04
 _NEGLIGIBLE_SLIP = 2e-4
 _MOST_COLUMNS = 512
-# The column of each rail, and how far down its column each sample is.
+# The column number of each I and Q value, and each sample's position in its column, from 0 to 1.
 _ACROSS = np.arange(_MOST_COLUMNS, dtype=np.float32).repeat(2)
 _DOWN_A_COLUMN = np.arange(COLUMN, dtype=np.float32)[:, None] / COLUMN
 

@@ -94,8 +94,12 @@ class OwnAgreement:
             if frame:
                 frames.append((name, frame))
             else:
-                limit = f"consensus.timeout_s, {self.order.timeout_s:g} s"
-                self.stop(now_s, f"its message to {name} did not get through within {limit}")
+                problem = (
+                    f"its message to {name} in iteration {self._wave} did not get through within "
+                    f"{self.order.timeout_s:g} s of the start. Raise consensus.timeout_s, or lower "
+                    "consensus.delay_s or consensus.loss"
+                )
+                self.stop(now_s, problem)
         if now_s >= self._deadline_s and not self.is_over:
             self.stop(now_s)
         return frames

@@ -138,9 +138,10 @@ class Participant:
         if agreement.gain is not None and self._applied is None:
             self._applied = order.id, agreement.gain * order.row.scale
             self._gains.put(command.round, order.window, self._applied[1])
+        if agreement.is_over:
+            # Even an agreement that ran out of time leaves the next one a better start.
             if isinstance(agreement.relay, Leader) and math.isfinite(agreement.relay.multiplier):
                 self._multipliers[order.topic] = agreement.relay.multiplier
-        if agreement.is_over:
             if agreement.gain is None:
                 self._gains.put(command.round, order.window, 0j)
             self._agreeing = None

@@ -20,6 +20,7 @@ from nodes.radio import Samples
 _RETIME_SNR = 100.0
 # The slots' common delay is looked for within this many samples of the predicted one.
 _RETIME_SAMPLES = 4.5
+# Only slots above this SNR vote on the common delay.
 _CLEAR_SNR = 20.0
 # The delays, in samples from a slot's best one, whose copies of the pilot count as its echo.
 _ECHO_DELAYS = (-2, -1, 1, 2, 4)
@@ -28,7 +29,8 @@ _ECHO_DELAYS = (-2, -1, 1, 2, 4)
 def estimate_slots(capture: Samples, block: Block, carriers: Sequence[float] = ()) -> Slots:
     """Each slot's complex gain and its variance, at one frequency and one delay for all slots.
 
-    Each slot's own best match comes with them. Tones at `carriers` are taken out first.
+    `matches` gives each slot's own best delay, power, echo and noise. Interfering tones at
+    `carriers`, in cycles per sample, are removed first.
     """
     source = block.source
     spectrum, basis = _pilot_terms(source.pattern, source.symbols)

@@ -7,10 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from nodes import messages as m
-from nodes.consensus.agreement import GRACE_S
+from nodes.consensus.agreement import GRACE_S, HOP_S
 from testbed.beamforming.algorithms import Solution
 from testbed.beamforming.built_in import MMSE_FAMILY
 from testbed.beamforming.model import Network
+from testbed.beamforming.options import Consensus
 from testbed.control.bench import Bench, BurstFailed, raise_fault, result_of
 from testbed.control.calibration import Calibration
 from testbed.control.edges import Edges
@@ -25,10 +26,19 @@ TOLERANCE = 1e-6
 MAX_REPEATS = 2
 # About the least time from the end of a sounding until the relays have their rows.
 _ROWS_S = 0.001
+# Few agreements take more Newton steps than this.
+_USUAL_ITERATIONS = 5
 
 
 def is_agreed_by_relays(setup: Setup, algorithm: str) -> bool:
     return setup.consensus.runs_on == "relays" and algorithm in MMSE_FAMILY
+
+
+def expected_agreement_s(settings: Consensus, edges: Edges) -> float:
+    """About how long an agreement takes from a cold start, with the scenario's delay and loss."""
+    resends = settings.loss / (1 - settings.loss) if settings.loss < 1 else 0.0
+    hop_s = HOP_S + settings.delay_s + resends * settings.resend_s
+    return _ROWS_S + min((2 * _USUAL_ITERATIONS + 1) * edges.depth * hop_s, settings.timeout_s)
 
 
 class RelayAgreement:
@@ -54,6 +64,7 @@ class RelayAgreement:
         self.record: Agreement | None = None
         # The least time that it can have taken, by the model of `nodes.consensus.agreement`.
         self.least_s = 0.0
+        self.overran = False  # it was reached, but later than the schedule had allowed for
 
     def reach(self, windows: Mapping[str, int]) -> None:
         """Have the relays agree, each for its window or else its next one. Raises BurstFailed."""
@@ -91,7 +102,8 @@ class RelayAgreement:
                 f"The relays needed {self.least_s * 1e3:.1f} ms to agree, "
                 f"and the data had to leave after {allowed_s * 1e3:.1f} ms."
             )
-            raise BurstFailed("late", None, reason)
+            self.overran = True
+            raise BurstFailed("agreement", None, reason)
 
     def reuse(self) -> None:
         """Have each relay use its agreed gain for one more burst."""

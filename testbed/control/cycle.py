@@ -1,8 +1,8 @@
-"""One cycle of the pipelined schedule, and what its timing teaches the margins.
+"""One sounding with its data burst, and how their timing adjusts the schedule's margins.
 
-A cycle is a sounding and the data burst that follows it, which every radio is given as one order.
-Each agent reports how early it was for each job. A margin is told that it was met, with the delay
-that it had to cover, or that it was missed.
+Every radio is given such a cycle as one order. A margin is the time allowed for a delay of the
+hosts or the network. Each agent reports how early it was for each job, and so a margin is told
+either that it was met, with the delay that it had to cover, or that it was missed.
 """
 
 from collections.abc import Sequence
@@ -76,7 +76,7 @@ def _adapt_gains(bench: Bench, cycle: Cycle, replies: Sequence[m.Reply], solve_s
     if modelled_s > cycle.gains_allowed_s:
         margin.missed(margin_s, modelled_s)
     elif any(map(_is_late, replies)):
-        # A slow algorithm is slow twice in a row, and a host that stalled once is not.
+        # The shorter of the last two late solve times counts, so that one stall adds nothing.
         margin.missed(margin_s, min(solve_s, margins.last_late_solve_s) + MESSAGES_S)
         margins.last_late_solve_s = solve_s
     else:

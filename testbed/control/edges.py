@@ -68,6 +68,15 @@ class Edges:
                 self.parents[name] = None if parent is None else names[parent]
         self._made_for, self._round = wanted, plan.index
 
+    @property
+    def depth(self) -> int:
+        """The most hops from the leader to any relay."""
+
+        def hops(name: str | None) -> int:
+            return -1 if name is None else 1 + hops(self.parents[name])
+
+        return max(map(hops, self.parents), default=0)
+
     def doubt(self) -> None:
         """Make the next `connect` start afresh, since an edge seems to have broken."""
         self._made_for = None
@@ -79,7 +88,10 @@ class Edges:
 
     def _link(self, plan: RoundPlan, graph: Graph) -> list[EdgeCheck]:
         names, keys = self._names, self._fleet.public_keys
-        given = {node.name: node.edge_address for node in plan.setup.roster}
+        # A rehearsal runs on one host, which does not have the lab's addresses.
+        given = {
+            n.name: "" if self._fleet.is_rehearsal else n.edge_address for n in plan.setup.roster
+        }
         listen = {
             name: m.Listen({names[other]: keys[names[other]] for other in others}, given[name])
             for name, others in zip(names, graph, strict=True)

@@ -82,8 +82,14 @@ class Fleet:
     """
 
     def __init__(
-        self, address: str, keys: Path, settings: Mapping[str, RadioSettings], silence_s: float
+        self,
+        address: str,
+        keys: Path,
+        settings: Mapping[str, RadioSettings],
+        silence_s: float,
+        is_rehearsal: bool = False,
     ) -> None:
+        self.is_rehearsal = is_rehearsal  # a lab's agents all run on this host
         key, admitted = read_private(keys / f"{CONTROLLER}.key"), read_public(keys)
         if missing := [name for name in settings if name not in admitted]:
             raise InputError(

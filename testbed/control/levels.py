@@ -1,4 +1,4 @@
-"""Chooses each receiver's gain before a round, so that it neither clips nor loses its noise."""
+"""Chooses each receive gain: low enough not to clip, high enough to drown the converter's steps."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -83,8 +83,9 @@ class ReceiveGains:
                         del trying[name]
 
     def turn_down(self, surveys: Mapping[str, m.Surveyed]) -> bool:
-        """Lower the gains that a survey shows to be too high, and say whether there were any.
+        """Lower the gains that the surveys show to be too high, and return whether any changed.
 
+        A survey is the calibration's capture of every sender's pilot.
         A link may have come out of a fade since the probe, or a probe's burst never left.
         """
         lowered = False

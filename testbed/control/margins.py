@@ -75,10 +75,21 @@ class Margins:
         # The same span when the relays agree on the gains. Every algorithm of the run is given it,
         # so that all get equally fresh estimates.
         self.agreement = Margin(0.0, 2.5)
+        self._expects_agreement = False
         # How long the last gains took to solve, if they then came too late. Otherwise zero.
         self.last_late_solve_s = 0.0
         self._late_frames: deque[bool] = deque(maxlen=_FRAMES)
         self._short_frames_left = 0
+
+    def expect_agreement(self, seconds: float) -> None:
+        """Leave this long for each agreement, until enough have been timed.
+
+        Otherwise the algorithms that run before the first agreement would get fresher gains.
+        """
+        if not self._expects_agreement:
+            self._expects_agreement = True
+            for _ in range(2):  # one long delay alone is ignored
+                self.agreement.met(seconds)
 
     @property
     def for_gains_s(self) -> float:

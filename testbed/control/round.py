@@ -15,7 +15,12 @@ from nodes.dsp.waveform import reference_of
 from nodes.radio import RadioInfo
 from testbed.beamforming.algorithms import AlgorithmError, Solution
 from testbed.beamforming.model import Complex, Network, Outcome, arrivals, sinr_db, total_power
-from testbed.control.agreement import MAX_REPEATS, RelayAgreement, is_agreed_by_relays
+from testbed.control.agreement import (
+    MAX_REPEATS,
+    RelayAgreement,
+    expected_agreement_s,
+    is_agreed_by_relays,
+)
 from testbed.control.bench import Bench, BurstFailed
 from testbed.control.calibration import Calibration
 from testbed.control.channel_state import FINAL, ChannelState
@@ -146,12 +151,14 @@ class RoundInProgress:
             last_step = len(steps) + 1 == loop.steps
             attempt = self._attempt(algorithm, last_step, more=not (last_step and is_last))
             failure = attempt.failure
+            # An agreement that only overran has widened its margin, and gets every repeat.
+            overran = attempt.agreement is not None and attempt.agreement.overran
             if (
                 failure
                 and attempt.solution
                 and failure.kind not in FINAL
                 and tries < loop.max_repeats
-                and (failure.kind != "agreement" or next(disagreements) < MAX_REPEATS)
+                and (failure.kind != "agreement" or overran or next(disagreements) < MAX_REPEATS)
             ):
                 self._channels.repeat("data", algorithm, failure)
                 repeats, tries = repeats + 1, tries + 1
@@ -210,6 +217,7 @@ class RoundInProgress:
         bench = self._bench
         if any(is_agreed_by_relays(bench.setup, name) for name in bench.setup.algorithms):
             self._edges.connect(bench.plan, bench.relays)
+            bench.margins.expect_agreement(expected_agreement_s(bench.setup.consensus, self._edges))
         else:
             self._edges.close()
 

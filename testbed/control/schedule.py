@@ -4,8 +4,8 @@ A relay needs its gain when it forwards a burst, and not when it receives it. So
 schedule orders a sounding and its data burst together, and the gain arrives while the relay holds
 the data. With the default settings, in ms:
 
-    relays hear   |0 pilots 9|                 |30 data 35|
-    relays send                  |20 pilots 29|                  |50 data 55|
+    relays hear   |0 pilots 9|                 |30 data 36|
+    relays send                  |20 pilots 29|                  |50 data 56|
     controller                                 estimate, solve, send ->|
 
 The gains-first schedule orders the data only once the gains are acknowledged. It serves agents of
@@ -87,9 +87,9 @@ class Schedule:
         """Send one data burst with these gains (M,), and return what the destination measured.
 
         It is the burst that the relays are holding, if the last sounding was ordered with one.
-        Otherwise a burst is ordered now. Unless `next_for_data` is None, the next sounding is
-        ordered while the burst is under way, with that value as its `for_data`. With an
-        `agreement` the relays find their own gains, and `gains` is not used.
+        Otherwise a burst is ordered now. `next_for_data` says what is ordered while the burst is
+        under way: None for nothing, False for a sounding alone, and True for one with its data.
+        With an `agreement` the relays find their own gains, and `gains` is not used.
         """
         cycle, self.data_time = self._ordered, None
         if cycle is None or cycle.data is None:

@@ -19,7 +19,7 @@ from testbed.experiment.ideal import IdealSolver
 from testbed.experiment.interrupts import Interrupts, deferred_interrupts
 from testbed.experiment.loopback import loopback, soapy_environment
 from testbed.experiment.recorder import Recorder
-from testbed.experiment.rehearsal_address import listening_address
+from testbed.experiment.rehearsal_address import is_rehearsed, listening_address
 from testbed.experiment.replay import REPLAYED_NAME, Replay
 from testbed.runs.records import Event, NodeCalibration, Round
 from testbed.runs.store import Run, RunWriter, check_new_folder, open_run
@@ -34,7 +34,8 @@ def lab_fleet(scenario: Scenario) -> Fleet:
     """Listen at the scenario's address for the agents of its nodes."""
     settings = {node.name: radio_settings(scenario, node) for node in scenario.roster}
     control = scenario.control
-    return Fleet(listening_address(control), Path(control.keys), settings, control.silence_s)
+    address, keys = listening_address(control), Path(control.keys)
+    return Fleet(address, keys, settings, control.silence_s, is_rehearsed(control))
 
 
 def start(

@@ -30,7 +30,8 @@ class IdealSolver:
     def with_truth(self, plan: RoundPlan, record: Round) -> Round:
         """Call this before the next round starts, while the air still has this one's channels."""
         truth = self._simulation.truth()
-        # The air has the stated powers. The algorithms assume those, or else the measured means.
+        # The simulator transmits at the scenario's powers. The algorithms assume those, or, if
+        # `plan.powers` is None, each source's mean power at the relays.
         on_air = powers = plan.powers
         if on_air is None or powers is None:
             on_air = stated_powers(scenario_at(self._scenario, plan.point))

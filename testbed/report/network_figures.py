@@ -1,4 +1,4 @@
-"""Draws the breakdown of the gap, the relays' selection and power, and their agreement."""
+"""Draws why measured SINR differs from predicted, how the relays were used, and their consensus."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

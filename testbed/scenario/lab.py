@@ -64,6 +64,23 @@ def _check_nodes(nodes: list[dict[str, Any]]) -> None:
                 f"must name the driver of {name}, or SoapySDR opens any device that it finds. "
                 'Write, say, "driver=uhd,serial=..."; SoapySDRUtil --find lists the devices.',
             )
+        if node.get("edge_address") and not _is_edge_address(node["edge_address"]):
+            raise BadKey(
+                ("nodes", index, "edge_address"),
+                f"is {quote(node['edge_address'])}. Write tcp://IP:PORT or tcp://IP:*, with an IP "
+                f"address at which the neighbours of {name} can reach its host.",
+            )
+
+
+def _is_edge_address(address: str) -> bool:
+    host, _, port = address.removeprefix("tcp://").rpartition(":")
+    try:
+        is_one_host = not ipaddress.ip_address(host.strip("[]")).is_unspecified
+        return (
+            is_one_host and address.startswith("tcp://") and (port == "*" or 0 < int(port) < 2**16)
+        )
+    except ValueError:
+        return False
 
 
 def _check_address(address: str) -> None:

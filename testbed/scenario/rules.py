@@ -2,11 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from nodes.errors import InputError
 from testbed.beamforming import algorithms
+from testbed.beamforming.options import Consensus
 from testbed.files.text import quote
 from testbed.scenario.schema import Scenario
 from testbed.scenario.sweep import Point, scenario_at, sweep_axes
@@ -31,6 +32,7 @@ def check_points(scenario: Scenario) -> None:
             check_built_ins(here)
             check_timing(here)
             check_waveform_file(here)
+    _check_edge_faults([here.consensus for _, here in variants(scenario)])
 
 
 def variants(scenario: Scenario) -> Iterator[tuple[Point, Scenario]]:
@@ -80,6 +82,17 @@ def _check_faults(scenario: Scenario) -> None:
         choose(
             fault.node, (node.name for node in scenario.roster), ("sim", "faults", index, "node")
         )
+
+
+def _check_edge_faults(points: Sequence[Consensus]) -> None:
+    """Refuse delay and loss that no point would apply, since they would seem to be harmless."""
+    if all(point.runs_on == "controller" for point in points):
+        for name in ("delay_s", "loss"):
+            if any(getattr(point, name) for point in points):
+                raise BadKey(
+                    ("consensus", name),
+                    'acts on messages between the relays. Set consensus.runs_on = "relays".',
+                )
 
 
 def _check_relay_limits(scenario: Scenario) -> None:

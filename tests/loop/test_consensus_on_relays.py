@@ -48,7 +48,8 @@ def test_planted_delays_age_every_algorithms_gains_alike_in_virtual_time(run):
     """At 0.2 s a hop the relays cannot hold their data, so the gains come first."""
     result = run(
         2,
-        algorithms=["consensus", "max-sinr"],
+        # By its name, the central algorithm runs before any agreement has been timed.
+        algorithms=["consensus", "best-single"],
         network=SMALL | {"snr_db": -5},
         loop={"data_symbols": 256, "max_bursts": 2},
         consensus=on_relays(),
@@ -60,6 +61,7 @@ def test_planted_delays_age_every_algorithms_gains_alike_in_virtual_time(run):
         hops = 2 * agreed.agreement.iterations + 1
         assert agreed.age_s > hops * record.point["consensus.delay_s"]
         assert central.age_s == pytest.approx(agreed.age_s, rel=0.2)
+    assert not relaybeam.compare(run.folder)["summary"]["diagnoses"]
 
 
 def test_lost_messages_are_counted_and_a_seed_repeats_them(run):
@@ -81,3 +83,17 @@ def test_lost_messages_are_counted_and_a_seed_repeats_them(run):
         assert row.failure.kind == "agreement" and "did not get through" in row.failure.reason
         assert row.reception is None and not row.gains.any() and row.agreement.distance is None
         assert [repeat.failure.kind for repeat in record.repeats] == ["agreement"] * 2
+
+
+def test_delay_and_loss_are_refused_where_nothing_would_apply_them(run):
+    with pytest.raises(relaybeam.InputError, match=r'consensus.runs_on = "relays"'):
+        run(1, sweep={"consensus.loss": [0, 0.1]})
+
+
+@pytest.mark.parametrize("address", ["tcp://*:6000", "tcp://0.0.0.0:*", "192.0.2.1:6000"])
+def test_an_edge_address_that_no_neighbour_could_dial_is_refused(run, address):
+    roles = "source", "relay", "destination"
+    nodes = [{"name": role, "role": role, "args": "driver=uhd"} for role in roles]
+    nodes[1]["edge_address"] = address
+    with pytest.raises(relaybeam.InputError, match="edge_address"):
+        run(1, nodes=nodes, radio={"carrier_hz": 915e6})

@@ -119,7 +119,11 @@ def test_doctor_transmits_only_when_asked(tmp_path, cli):
         lab.close()
 
 
-def test_doctor_diagnoses_a_fault_of_the_rehearsed_air(desk, cli):
-    rehearse(desk, (EXAMPLES / "smallest-lab.toml").read_text() + "[sim]\ndoppler_hz = 0.5\n")
-    done = cli("doctor", "lab.toml", "--transmit", "--wait-s", 120, "--json")
-    assert "motion" in [each["cause"] for each in json.loads(done.stdout)["diagnoses"]]
+def test_doctor_diagnoses_a_fault_of_the_rehearsed_air_and_checks_its_edges(desk, cli):
+    text = (EXAMPLES / "smallest-lab.toml").read_text()
+    text = text.replace('role = "relay"', 'role = "relay"\nedge_address = "tcp://192.0.2.1:6000"')
+    rehearse(desk, f'{text}[consensus]\nruns_on = "relays"\n[sim]\niq_image_db = -12\n')
+    report = json.loads(cli("doctor", "lab.toml", "--transmit", "--wait-s", 120, "--json").stdout)
+    assert "iq-image" in [each["cause"] for each in report["diagnoses"]]
+    edges = [each["detail"] for each in report["findings"] if each["check"] == "edges"]
+    assert "reaches relay1 at tcp://127.0.0.1" in edges[0]
