@@ -40,7 +40,7 @@ _DELAY_SNR = 150.0
 _SURE_SNR = 100.0
 _LONGEST_S = 0.5
 _MOST_LINKS = 64
-_GAIN_TRIES = 4
+_TRIES = 5
 
 
 def filled_gap(name: str) -> BurstFailed:
@@ -139,12 +139,16 @@ class Hop:
         self, clocks: Mapping[str, Clock], guard: int, unknown: set[str], anywhere: bool = False
     ) -> None:
         """One survey, sent again while a listener's gain is too high or its window has a gap."""
-        for tries_left in reversed(range(_GAIN_TRIES)):
+        constant: set[str] = set()
+        for tries_left in reversed(range(_TRIES)):
             sends, surveys, until = self._orders(clocks, guard, unknown, anywhere)
             results = self._bench.run(sends, surveys, until=until)
             answers = {name: result_of(results, name, m.Surveyed) for name in self._listeners}
             filled = [name for name, x in answers.items() if x.stuck and x.shows_noise]
-            if filled and tries_left and not any(x.clipped for x in answers.values()):
+            # A constant silence may be a coarse converter's or one long gap. Only the first recurs.
+            doubted = {name for name, x in answers.items() if x.stuck} - constant - {*self.floors}
+            constant |= doubted
+            if (filled or doubted) and tries_left and not any(x.clipped for x in answers.values()):
                 continue
             # What was measured at one gain says nothing at another, so gains hold once heard.
             if self.floors or not tries_left or not self._gains.turn_down(answers):
@@ -162,7 +166,8 @@ class Hop:
                 raise BurstFailed("samples-lost", listener, reason)
             order, length = surveys[listener], SAMPLES_PER_SYMBOL * self._symbols
             best = self.floors.get(listener)
-            if best is None or (order.quiet == _QUIET and found.hit_share < best.hit_share):
+            whole = order.quiet == _QUIET and not (best and found.stuck and not best.stuck)
+            if best is None or (whole and found.hit_share < best.hit_share):
                 self.floors[listener] = found
             for (name, send), heard in zip(sends.items(), found.pilots, strict=True):
                 if heard:
