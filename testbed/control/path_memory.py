@@ -45,6 +45,7 @@ class KnownPath:
     peak: float  # the most that it has had in this round
     late: float  # samples after the other paths of its source, which multipath can cause
     distortion: float  # the IQ images and compression of its two links, over their power
+    rose: bool = False  # whether the last sounding put `heard` higher than was believed
 
 
 @dataclass

@@ -42,6 +42,8 @@ _TURNS = np.linspace(-0.75, 0.75, 97)
 # A path's two slots disagree when one has this SNR, and the other under this share of its power.
 _STRONG_SNR = 100.0
 _COLLAPSED = 0.05
+# The paths stand still when they change by under this share of their power between soundings.
+_STILL = 0.02
 # The weight of a new sounding in the delays and frequencies that are remembered.
 _FOLLOW = 0.5
 
@@ -188,12 +190,19 @@ def _remember_delays(memory: PathMemory, lateness: dict[tuple[str, str], Latenes
 
 
 def _remember_heard(memory: PathMemory, block: Sequence[PilotSlot]) -> None:
-    """Each relay's received power. An outside burst only adds, so of two unlike ones the lower."""
+    """Each relay's received power. An outside burst only adds, so of two unlike ones the lower.
+
+    One that hit both slots may not show behind a weak second hop. So while the paths stand still,
+    a rise is believed only when the next sounding repeats it.
+    """
     for first, second in _pairs(block):
         if first.heard is not None and second.heard is not None:
             low, high = sorted((first.heard, second.heard))
-            alike = high - low < (low + 2) * (0.2 + 4 / math.sqrt(first.symbols))
-            memory.known(first).heard = (low + high) / 2 if alike else low
+            path, scatter = memory.known(first), 0.2 + 4 / math.sqrt(first.symbols)
+            risen = low - path.heard > (path.heard + 2) * scatter
+            path.rose = risen and memory.change < _STILL and not path.rose
+            if not path.rose:
+                path.heard = (low + high) / 2 if high - low < (low + 2) * scatter else low
 
 
 def _echoes(slots: Sequence[PilotSlot]) -> dict[str, float]:
