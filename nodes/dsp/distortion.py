@@ -112,10 +112,13 @@ class FitError:
         allowed = allowed + _LOUD_DISTORTION * np.maximum(loud - 1.5 * usual, 0)
         return hit_blocks(blocks.noise, self._block, allowed)
 
-    def dropped_out(self, k: int) -> bool:
-        """Whether source k vanished for part of the burst. A slow start does not count."""
+    def dropout(self, k: int) -> float:
+        """The power from which source k vanished for part of the burst, or 0 if it did not.
+
+        A slow start does not count.
+        """
         if k >= self._gains.size:
-            return False
+            return 0.0
         blocks = self._in_time
         # Runs of blocks, so that a source under the noise can be judged too.
         run = np.ones(max(2, blocks.noise.size // 8))
@@ -125,7 +128,7 @@ class FitError:
         noise = np.convolve(blocks.noise, run / run.size, "valid")
         full = np.sort(sizes)[-1 - sizes.size // 6]
         gone = (sizes < _DROPPED * full) & (full**2 * energies > _DROPPED_SNR * noise)
-        return bool(gone[run.size // 2 :].any())
+        return float(full**2) if gone[run.size // 2 :].any() else 0.0
 
     def distortions(self) -> tuple[Distortions, list[Term]]:
         """Every cause's term, and the IQ image about each carrier as if it were the only one."""

@@ -59,7 +59,7 @@ def measure_burst(
     error = FitError(found, [*carriers, 0.0])
     hit, hit_power = error.hit_blocks()
     # Judged before anything is left out, or the missing part would be left out as a hit.
-    steady = tuple(not error.dropped_out(k) for k in range(len(sources)))
+    dropouts = tuple(error.dropout(k) for k in range(len(sources)))
     keep = clean_samples(hit, error.block_samples, capture.size)
     kept = 1.0 if keep is None else float(keep.mean())
     if keep is not None and kept >= _LEAST_KEPT:
@@ -77,7 +77,7 @@ def measure_burst(
         clipped=clipped_fraction(capture),
         powers=tuple(powers.tolist()),
         noise=noise,
-        steady=steady,
+        steady=tuple(not each for each in dropouts),
         evm=min(decided.evm, 1e18),
         bit_errors=decided.bit_errors,
         constellation=tuple(pair(symbol) for symbol in decided.constellation),
@@ -88,6 +88,7 @@ def measure_burst(
         distortions=distortions,
         images=tuple(term.share for term in images),
         spectrum=tuple(power_spectrum(capture - capture.mean()).tolist()),
+        dropouts=dropouts,
     )
 
 

@@ -140,7 +140,7 @@ def _measure_pilot(stretch: Samples, sought: Sought, delay: int) -> Heard | None
         return None
     # On the sender's frequency, the listener's own carrier lies at minus that frequency.
     error = FitError(found, [0.0, -path.frequency])
-    disturbed = bool(error.hit_blocks()[0].any()) or error.dropped_out(0)
+    disturbed = bool(error.hit_blocks()[0].any() or error.dropout(0))
     distortions, images = None, [Term(), Term()]
     if snr > _EXAMINED_SNR * sought.symbols and not disturbed:
         distortions, images = error.distortions()

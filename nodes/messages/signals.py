@@ -235,3 +235,5 @@ class Measured(Tagged, frozen=True):
     spectrum: Annotated[tuple[Power, ...], FEW] = ()  # from −0.5 to 0.5 cycles per sample
     markers: Annotated[tuple[Slots, ...], FEW] = ()
     stuck: Fraction = 0.0  # as in Surveyed
+    # For each source that is not steady, the power from which it dropped out. Otherwise 0.
+    dropouts: Annotated[tuple[Power, ...], FEW] = ()

@@ -46,6 +46,7 @@ class DataBurst:
         order, measured = self.orders.measure, result_of(results, bench.destination, m.Measured)
         kept = 8 * (order.data_count or order.count) * order.keep_samples
         sizes = {len(measured.powers), len(measured.steady)}
+        sizes |= {len(measured.dropouts or measured.steady)}
         if sizes != {len(order.sources)} or len(measured.samples) != kept:
             raise wrong_answer(bench.destination)
         return Burst(self.orders, measured, results, self.middle)

@@ -30,6 +30,11 @@ _NULLED = 0.3
 _LEAST_NOISE = 0.1
 # A burst is sent again if outside bursts hit more than this share of it.
 _MOST_HIT = 0.6
+# Once they hit this share, the rest may only be their weaker part. It must then hold no more than
+# this many times the predicted noise, besides its links' distortion and this share of the signals.
+_MUCH_HIT = 0.3
+_MOST_NOISE = 1.4
+_SIGNAL_ERROR = 0.005
 
 
 def judge(
@@ -41,10 +46,9 @@ def judge(
     Raises BurstFailed if no number can be trusted.
     """
     floor = calibration.floors[bench.destination].noise
-    sending = list(compress(bench.relay_names, arriving.any(axis=1)))
     clipped: dict[str, float] = {}
     for burst in bursts:
-        shares = _check_burst(bench, calibration, burst, sending)
+        shares = _check_burst(bench, calibration, burst, arriving)
         clipped |= {name: max(share, clipped.get(name, 0)) for name, share in shares.items()}
     measured = [burst.measured for burst in bursts]
     symbols = round(bench.loop.data_symbols * (1 - np.mean([each.hit_share for each in measured])))
@@ -58,10 +62,7 @@ def judge(
         if powers[k] < 2 * least and any(_missed_by_relays(calibration, b, name) for b in unmarked):
             raise BurstFailed("missing", name, f"The burst from {name} did not reach the relays.")
         paths = arriving[:, bench.source_names.index(name)]
-        # In a null, a source comes and goes with the relays' phase noise.
-        level = powers[k] if k == 0 else min(powers[k], abs(paths.sum()) ** 2)
-        clear = level > max(least, _NULLED * np.vdot(paths, paths).real)
-        if clear and not all(each.steady[k] for each in measured):
+        if any(_had_gap(each, k, paths, floor) for each in measured):
             reason = f"The burst from {name} did not hold: it was cut short, or had a gap."
             raise BurstFailed("missing", name if k else None, reason)
     if signal < least:
@@ -87,18 +88,49 @@ def judge(
 
 
 def _check_burst(
-    bench: Bench, calibration: Calibration, burst: Burst, sending: Sequence[str]
+    bench: Bench, calibration: Calibration, burst: Burst, arriving: Complex
 ) -> dict[str, float]:
     """Raise BurstFailed for a fault in one burst. Returns the shares of clipped samples."""
-    measured = burst.measured
+    measured, floor = burst.measured, calibration.floors[bench.destination].noise
     shares = check_samples(calibration, burst.results, lambda: measured.hit_share > 0, "the data")
-    if measured.noise < _LEAST_NOISE * calibration.floors[bench.destination].noise:
+    if measured.noise < _LEAST_NOISE * floor:
         reason = f"{bench.destination} received far less than its noise floor: its samples are bad."
         raise BurstFailed("samples-lost", bench.destination, reason)
+    sending = list(compress(bench.relay_names, arriving.any(axis=1)))
     check_markers(bench, calibration, burst.orders, burst.results, sending)
-    if measured.hit_share > _MOST_HIT:
+    if measured.hit_share > _MOST_HIT or (
+        measured.hit_share > _MUCH_HIT
+        and measured.noise / floor > _most_own_noise(bench, calibration, arriving)
+    ):
         raise outside_burst("the data")
     return shares
+
+
+def _most_own_noise(bench: Bench, calibration: Calibration, arriving: Complex) -> float:
+    """The most noise and distortion that the network itself puts into a burst, over the floor."""
+    forwarded, share = 0.0, 0.0
+    for relay in calibration.relays:
+        paths = [calibration.memory.paths[source, relay] for source in calibration.sources]
+        sent = arriving[bench.relay_names.index(relay)]
+        forwarded += np.vdot(sent, sent).real / max(sum(path.heard for path in paths), 1e-3)
+        share = max(share, *(path.distortion for path in paths))
+    in_phase = float(np.sum(np.abs(arriving).sum(axis=0) ** 2))
+    return _MOST_NOISE * (1 + forwarded) + (_SIGNAL_ERROR + 2 * share) * in_phase
+
+
+def _had_gap(measured: m.Measured, k: int, paths: Complex, floor: float) -> bool:
+    """Whether source k, which arrives over these `paths` (M,), stopped within the burst.
+
+    In a null, a source comes and goes with the relays' phases. So the evidence is a drop that is
+    large beside the paths themselves, whatever the burst's mean power and SINR are.
+    """
+    if measured.steady[k]:
+        return False
+    # An agent of protocol 1 gives only the mean power, which the drop is not under.
+    drop = (measured.dropouts or measured.powers)[k] / floor
+    # An interferer that the gains should null may leak through while a relay's phase settles.
+    drop = min(drop, abs(paths.sum()) ** 2) if k else drop
+    return bool(drop > _NULLED * np.vdot(paths, paths).real)
 
 
 def _evidence(

@@ -5,8 +5,9 @@ import pytest
 
 from testbed.control.bench import BurstFailed
 from testbed.control.sinr import fallen_silent
+from testbed.control.sounding import plan_frames
 from testbed.runs.records import Estimate
-from tests.room import Room, chirp, gaussian
+from tests.room import NOISE, Room, chirp, gaussian
 
 F = np.array([[9 + 2j, 4 - 6j], [-3 + 8j, 7 + 3j], [6 - 7j, -2 + 8j]])
 G = np.array([3 - 2j, 1 + 4j, -3 - 2j])
@@ -99,6 +100,13 @@ def test_a_burst_cut_short_gives_no_number(room, step, node):
     assert failure_of(getattr(room, step))[0] in ("missing", "samples-lost")
 
 
+@pytest.mark.parametrize("source", ["source1", "source2"])
+@pytest.mark.parametrize("count", [800, 2800])
+def test_a_gap_in_the_data_gives_no_number_however_little_is_left(room, source, count):
+    room.radios[source].sending = filled(700, count)
+    assert failure_of(lambda: room.measure(np.array([0.05, 0, 0])))[0] == "missing"
+
+
 def test_a_source_that_is_a_sample_late_does_no_harm(room):
     room.radios["source1"].sending = late
     assert_measures_the_best(room)
@@ -166,6 +174,13 @@ def test_too_long_an_outside_burst_is_a_reason_to_send_again(room):
     assert failure_of(room.measure) == failure_of(room.sound) == ("interference", None)
 
 
+def test_the_weaker_part_of_an_outside_burst_does_not_pass_for_noise(room):
+    room.radios["destination"].receiving = lambda x: (
+        x + chirp(x.size, 0, 2000, 300) + chirp(x.size, 2000, 2160, 10)
+    )
+    assert failure_of(room.measure) == ("interference", None)
+
+
 def test_what_an_outside_burst_clips_is_not_blamed_on_the_gain(room):
     room.radios["destination"].receiving = lambda x: x + chirp(x.size, 0, 500, 1e4)
     assert failure_of(room.measure) == failure_of(room.sound) == ("interference", None)
@@ -182,6 +197,15 @@ def test_a_pilot_slot_that_was_hit_is_left_out(room):
     sounding = room.sound()
     assert sounding.evidence.hit_slots == 2
     assert np.abs(sounding.paths) == pytest.approx(before, rel=0.1)
+
+
+def test_an_outside_burst_behind_a_weak_second_hop_is_not_taken_for_a_source():
+    room = ready(g=G * [1, 0.07, 1])
+    room.sound()
+    room.radios["relay2"].receiving = lambda x: x + chirp(x.size, 0, x.size, 100)
+    assert room.sound().heard == pytest.approx(np.abs(F) ** 2, rel=0.15)
+    room.radios["relay2"].receiving = lambda x: 1.5 * x
+    assert room.sound().heard[1] == pytest.approx(np.abs(1.5 * F[1]) ** 2, rel=0.15)
 
 
 # Each radio's first burst or window is a probe of the level, and its second is the survey.
@@ -209,6 +233,27 @@ def test_calibration_outvotes_a_fault(node, side, number, fault):
     for relay in RELAYS:
         assert nodes[relay].delay_samples == pytest.approx(right[relay].delay_samples, abs=0.1)
     assert_measures_the_best(room)
+
+
+@pytest.mark.parametrize("node", ["relay1", "destination"])
+@pytest.mark.parametrize("count", [300, 9000, 12_000, 14_000, 100_000])
+def test_a_filled_gap_of_any_length_leaves_the_noise_floor_right(node, count):
+    room = Room(F, G)
+    room.calibrate()
+    room.radios[node].receiving = on_call(1, filled(0, count))
+    found = room.calibrate().nodes[node]
+    assert found.noise_dbfs - found.rx_gain_db == pytest.approx(10 * np.log10(NOISE), abs=0.4)
+
+
+def test_short_frames_hold_one_source_each_and_give_the_same_paths():
+    room = ready()
+    whole = np.abs(room.sounding.paths)
+    assert len(plan_frames(room.bench, room.calibration, 0)) == 1
+    for _ in range(5):
+        room.bench.margins.forwarded_pilots(late=True)
+    frames = plan_frames(room.bench, room.calibration, 0)
+    assert [[*frame.transmission.sends] for frame in frames] == [["source1"], ["source2"]]
+    assert np.abs(room.sound().paths) == pytest.approx(whole, rel=0.07)
 
 
 def test_one_survey_is_enough_when_it_repeats_the_last_delays():
