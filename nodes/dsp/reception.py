@@ -27,6 +27,10 @@ _REFINE_SNR = 100.0
 # A peak away from the predicted place is believed from this score on.
 _MOVED_SCORE = 50.0
 _SEARCH_CYCLES = 2.0
+# A copy of the payload counts from this many samples off its place, which no echo reaches, and from
+# this many times the mean power of the correlation. Noise reaches that in one burst of 10^9.
+_FAR_SAMPLES = 32
+_COPY_SCORE = 30.0
 _CONSTELLATION = 64
 # With less of the burst left than this, nothing is left out: the controller sends it again.
 _LEAST_KEPT = 0.1
@@ -60,6 +64,8 @@ def measure_burst(
     hit, hit_power = error.hit_blocks()
     # Judged before anything is left out, or the missing part would be left out as a hit.
     dropouts = tuple(error.dropout(k) for k in range(len(sources)))
+    # A user's waveform may resemble itself at another delay.
+    displaced = 0 if sources[0].waveform else _displaced_copy(found)
     keep = clean_samples(hit, error.block_samples, capture.size)
     kept = 1.0 if keep is None else float(keep.mean())
     if keep is not None and kept >= _LEAST_KEPT:
@@ -89,6 +95,7 @@ def measure_burst(
         images=tuple(term.share for term in images),
         spectrum=tuple(power_spectrum(capture - capture.mean()).tolist()),
         dropouts=dropouts,
+        displaced=displaced,
     )
 
 
@@ -146,6 +153,18 @@ def _follow_slip(capture: Samples, found: Fit, track_frequency: bool) -> Fit:
     moves = (shifted, [shifted[0], *found.paths[1:]])
     options = (found, *(fit(capture, paths, keep=found.keep) for paths in moves))
     return min(options, key=lambda option: power(option.rest))
+
+
+def _displaced_copy(found: Fit) -> int:
+    """How many samples off its place the fit's error holds a copy of the first payload, or 0.
+
+    Samples that a radio lost move all that follows, by more than a marker's short period can show.
+    """
+    period = found.paths[0].reference.samples.size
+    spectra = fft(np.stack([found.waveforms[0, :period], found.rest[:period]]))
+    scores = np.abs(np.fft.ifft(spectra[0] * spectra[1].conj()))[_FAR_SAMPLES:-_FAR_SAMPLES] ** 2
+    early = int(np.argmax(scores)) + _FAR_SAMPLES
+    return min(early, period - early) if scores.max() > _COPY_SCORE * scores.mean() else 0
 
 
 def _decide(found: Fit, turn: Samples, source: Expected, noise: float) -> _Decisions:

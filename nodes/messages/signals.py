@@ -237,3 +237,4 @@ class Measured(Tagged, frozen=True):
     stuck: Fraction = 0.0  # as in Surveyed
     # For each source that is not steady, the power from which it dropped out. Otherwise 0.
     dropouts: Annotated[tuple[Power, ...], FEW] = ()
+    displaced: Index = 0  # how many samples off its place part of the first source came, or 0

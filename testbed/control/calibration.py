@@ -53,13 +53,18 @@ class Calibration:
     clocks: dict[str, Clock]
     floors: dict[str, m.Surveyed]
     snr: dict[tuple[str, str], float]  # per symbol, by (sender, listener); absent if unheard
-    latency: float  # what the relays add to the forward delay, once they are aligned
+    calibrated_latency: float  # what the relays add to the forward delay, once they are aligned
     timed: bool  # whether the destination has timestamps
     # Where the destination may hear a tone, in cycles per sample: at each source's and relay's
     # carrier, in that order, and then wherever else a radio heard one in silence.
     carriers: tuple[float, ...]
     idle_carriers: tuple[float, ...]  # the same, or none if no radio heard much of any
     memory: PathMemory
+
+    @property
+    def latency(self) -> float:
+        """How long after the forward delay a burst arrives, on the destination's clock as it is."""
+        return self.calibrated_latency - self.memory.slipped
 
     def heard_at(self, relay: str) -> float:
         """The power of all sources at a relay, over its noise."""
@@ -230,7 +235,7 @@ def _calibration(
         clocks=found.clocks,
         floors=floors,
         snr=snr,
-        latency=found.latency,
+        calibrated_latency=found.latency,
         timed=radios[bench.destination].timed,
         carriers=carriers,
         idle_carriers=carriers if leaking else (),

@@ -10,6 +10,7 @@ from nodes.radio import RadioInfo
 from testbed.beamforming.model import Real
 from testbed.control.bench import Bench, BurstFailed
 from testbed.control.calibration import Calibration, calibrate
+from testbed.control.hidden_faults import ClockSlipped
 from testbed.control.schedule import Schedule
 from testbed.control.sounding import calibrated_powers
 from testbed.control.tracking import Tracker
@@ -66,6 +67,7 @@ class ChannelState:
         self._expires: float | None = None  # when the calibration does; None if there is none
         self._clearly_heard: set[str] = set()
         self._strikes: tuple[str | None, int] = None, 0
+        self._bad_bursts = 0  # bursts out of place since the last good data, of no one node
 
     def fresh(self, algorithm: str) -> Estimate:
         """Return the channels for the next data burst, sounding first if need be.
@@ -123,19 +125,19 @@ class ChannelState:
         """Record that a part is done again, and calibrate first if the fault calls for it."""
         self.repeats.append(Repeat(part=part, algorithm=algorithm, failure=failure))
         node, count = self._strikes
-        doubted = slipped = False
+        doubted = False
         if failure.node is not None and failure.kind != "late":
             self._strikes = failure.node, count + 1 if node == failure.node else 1
             doubted = self._strikes[1] % _STRIKES == 0
-        if failure.kind not in ("late", "interference"):
-            # A radio without timestamps counts samples for its clock, so a loss moves the clock.
-            slipped = not self._radios[self._bench.destination].timed
-        if slipped or doubted or failure.kind == "clipped":
+        if failure.kind in ("samples-lost", "missing") and (part == "data" or not failure.node):
+            self._bad_bursts += 1
+            doubted |= self._bad_bursts % _STRIKES == 0
+        if doubted or failure.kind == "clipped":
             self._drop_calibration()
 
     def succeeded(self) -> None:
         """Note a data burst without a fault."""
-        self._strikes = None, 0
+        self._strikes, self._bad_bursts = (None, 0), 0
 
     @property
     def is_due_for_calibration(self) -> bool:
@@ -215,7 +217,19 @@ class ChannelState:
             self.schedule.pause(min(wait_s, _LONGEST_PAUSE_S))
 
     def _sound(self, for_data: bool) -> None:
-        sounding = self.schedule.sound(for_data)
+        try:
+            sounding = self.schedule.sound(for_data)
+        except ClockSlipped as slip:
+            # Following the slip takes one sounding. A calibration may not fit between two losses.
+            self.calibration.memory.slipped += slip.samples
+            self._strikes, self._bad_bursts = (None, 0), 0
+            raise
+        except BurstFailed as error:
+            # Without timestamps, any other fault may be a slip that the pilots could not measure.
+            # That includes an outside burst, since another slot's pilot looks like one.
+            if not self.calibration.timed and error.failure.kind != "late":
+                self._drop_calibration()
+            raise
         self.history.append(sounding)
         if (row := self.tracker.add(sounding)) is not None:
             self.schedule.drain()

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from nodes import messages as m
+from nodes.dsp.waveform import SAMPLES_PER_SYMBOL
 from testbed.control.alignment import delay_variance
 from testbed.control.bench import Bench, BurstFailed, check_clipping
 from testbed.control.calibration import Calibration
@@ -36,6 +37,14 @@ class Lateness(NamedTuple):
 
     samples: float
     variance: float
+
+
+class ClockSlipped(BurstFailed):
+    """A destination without timestamps lost so many samples, or whole pilot periods more."""
+
+    def __init__(self, node: str, reason: str, samples: int) -> None:
+        super().__init__("samples-lost", node, reason)
+        self.samples = samples
 
 
 def checks_apply(bench: Bench) -> bool:
@@ -77,7 +86,7 @@ def check_slots(
 
     Returns the lateness of each (source, relay) that was clear enough to be timed.
     """
-    _check_places(bench, calibration.memory, slots, part)
+    _check_places(bench, calibration, slots, part)
     # Agents of protocol 1 send no markers. Their silence must show in a sounding's paths instead.
     if not bench.released_agents:
         _check_presence(bench, calibration, slots, part)
@@ -98,14 +107,16 @@ def check_slots(
     return lateness
 
 
-def _check_places(bench: Bench, memory: PathMemory, slots: Sequence[PilotSlot], part: str) -> None:
+def _check_places(
+    bench: Bench, calibration: Calibration, slots: Sequence[PilotSlot], part: str
+) -> None:
     far = [
         (slot, slot.match.late)
         for slot in slots
         if slot.match
         and slot.match_snr > _MOVED_SNR
         and abs(slot.match.late) > _FAR
-        and slot.match.power > memory.known(slot).power / 10
+        and slot.match.power > calibration.memory.known(slot).power / 10
     ]
     if not far:
         return
@@ -119,6 +130,12 @@ def _check_places(bench: Bench, memory: PathMemory, slots: Sequence[PilotSlot], 
         f"The {part} arrived {abs(far[0][1]):.0f} samples or more off its place, so {who} has "
         "probably lost samples without reporting it. Lower the sample rate, or the host's load."
     )
+    # A slip lasts, so no slot after the first that it moved is in its place.
+    if not calibration.timed and not any(map(_is_in_place, slots[slots.index(far[0][0]) :])):
+        last, late = far[-1]
+        lost = round(-late) % (SAMPLES_PER_SYMBOL * last.symbols)
+        if node != moved:
+            raise ClockSlipped(bench.destination, reason, lost)
     raise BurstFailed("samples-lost", node, reason)
 
 

@@ -61,6 +61,8 @@ class PathMemory:
     frequencies: dict[str, float] = field(default_factory=dict)
     # How many times the predicted noise each relay's quietest slot held in the last sounding.
     loudness: dict[str, float] = field(default_factory=dict)
+    # The samples that a destination without timestamps has lost since the calibration.
+    slipped: int = 0
 
     def known(self, slot: PilotSlot) -> KnownPath:
         return self.paths[slot.source, slot.relay]

@@ -42,6 +42,11 @@ _TURNS = np.linspace(-0.75, 0.75, 97)
 # A path's two slots disagree when one has this SNR, and the other under this share of its power.
 _STRONG_SNR = 100.0
 _COLLAPSED = 0.05
+# Two slots hold different paths when one has under this share of the other's amplitude, and they
+# differ by this many standard deviations and by this share of the path's peak amplitude.
+_UNLIKE = 0.5
+_UNLIKE_DEVIATIONS = 3.0
+_UNLIKE_PEAK = 0.3
 # The paths stand still when they change by under this share of their power between soundings.
 _STILL = 0.02
 # The weight of a new sounding in the delays and frequencies that are remembered.
@@ -75,6 +80,7 @@ def read_paths(
     memory, slots = calibration.memory, [slot for block in blocks for slot in block.slots]
     if checks_apply(bench):
         lateness = check_slots(bench, calibration, slots, "pilot")
+        _check_order(memory, blocks)
         if hit := _hit_slots(memory, slots):
             blocks = [
                 block._replace(slots=[slot._replace(hit=slot in hit) for slot in block.slots])
@@ -122,6 +128,27 @@ def _hit_slots(memory: PathMemory, slots: Sequence[PilotSlot]) -> list[PilotSlot
         memory.loudness[relay], limit = level, level * (3 + 12 / math.sqrt(own[0].symbols))
         hit += [slot for slot, times in zip(own, loudness, strict=True) if times > limit]
     return hit
+
+
+def _check_order(memory: PathMemory, blocks: Sequence[HeardBlock]) -> None:
+    """Raise BurstFailed if slots hold their neighbours' pilots.
+
+    A loss of whole periods leaves every pilot in its place, but a path's two slots then disagree.
+    That is no fault if each only rises to its usual size, as with an amplifier that warms up.
+    """
+    warming = []
+    for first, second in (pair for block in blocks for pair in _pairs(block.slots)):
+        low, high = sorted((abs(first.gain), abs(second.gain)))
+        peak, variance = memory.known(first).peak, first.variance + second.variance
+        least = max(_UNLIKE_DEVIATIONS**2 * variance, _UNLIKE_PEAK**2 * peak)
+        if low < _UNLIKE * high and (high - low) ** 2 > least:
+            warming.append(abs(second.gain) == high and (_UNLIKE * high) ** 2 < peak)
+    if len(warming) > 1 and not all(warming):
+        reason = (
+            "Several pilots ended early or lay in each other's slots, so a radio has probably lost "
+            "samples without reporting it. Lower the sample rate, or the hosts' load."
+        )
+        raise BurstFailed("samples-lost", None, reason)
 
 
 def _check_pairs(block: Sequence[PilotSlot]) -> None:
@@ -190,19 +217,22 @@ def _remember_delays(memory: PathMemory, lateness: dict[tuple[str, str], Latenes
 
 
 def _remember_heard(memory: PathMemory, block: Sequence[PilotSlot]) -> None:
-    """Each relay's received power. An outside burst only adds, so of two unlike ones the lower.
+    """Each relay's received power. Of two unlike ones, that which is nearer to the last counts.
 
-    One that hit both slots may not show behind a weak second hop. So while the paths stand still,
-    a rise is believed only when the next sounding repeats it.
+    An outside burst that hit both slots may not show behind a weak second hop. So while the paths
+    stand still, a rise is believed only when the next sounding repeats it.
     """
     for first, second in _pairs(block):
         if first.heard is not None and second.heard is not None:
             low, high = sorted((first.heard, second.heard))
             path, scatter = memory.known(first), 0.2 + 4 / math.sqrt(first.symbols)
-            risen = low - path.heard > (path.heard + 2) * scatter
+            heard = (low + high) / 2
+            if high - low > (low + 2) * scatter:
+                heard = low if path.heard < heard else high
+            risen = heard - path.heard > (path.heard + 2) * scatter
             path.rose = risen and memory.change < _STILL and not path.rose
             if not path.rose:
-                path.heard = (low + high) / 2 if high - low < (low + 2) * scatter else low
+                path.heard = heard
 
 
 def _echoes(slots: Sequence[PilotSlot]) -> dict[str, float]:

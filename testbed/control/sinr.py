@@ -18,7 +18,7 @@ from testbed.control.calibration import Calibration
 from testbed.control.confidence import interval_db, least_detected
 from testbed.control.data_burst import Burst
 from testbed.control.forwarded_pilots import NOISE_PER_SAMPLE
-from testbed.control.hidden_faults import check_samples, outside_burst
+from testbed.control.hidden_faults import check_samples, checks_apply, outside_burst
 from testbed.control.markers import check_markers, marks_every_radio
 from testbed.control.path_memory import FIRST_CHANGE, is_silent
 from testbed.runs.evidence import BurstEvidence
@@ -98,6 +98,12 @@ def _check_burst(
         raise BurstFailed("samples-lost", bench.destination, reason)
     sending = list(compress(bench.relay_names, arriving.any(axis=1)))
     check_markers(bench, calibration, burst.orders, burst.results, sending)
+    if measured.displaced and checks_apply(bench):
+        reason = (
+            f"Part of the data came {measured.displaced} samples off its place, so a radio has "
+            "probably lost samples without reporting it. Lower the sample rate, or the hosts' load."
+        )
+        raise BurstFailed("samples-lost", None, reason)
     if measured.hit_share > _MOST_HIT or (
         measured.hit_share > _MUCH_HIT
         and measured.noise / floor > _most_own_noise(bench, calibration, arriving)

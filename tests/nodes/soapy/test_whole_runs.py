@@ -95,6 +95,13 @@ def test_a_destination_whose_synthesiser_misses_the_carrier_still_measures_the_m
 
 
 @pytest.mark.slow
+def test_an_rtl_sdr_that_loses_samples_too_often_to_calibrate_again_still_measures(run):
+    result = run("uhd", 4, destination="imitate=rtlsdr,fault=silent-loss,at=3,every=4")
+    assert len(errors_db(result["rows"])) == 8
+    assert_no_wrong_sinr(result)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("driver", "node", "fault", "kind", "words"),
     [

@@ -1,9 +1,12 @@
 """Calibration, sounding and data in a room whose radios go wrong without saying so."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
 from testbed.control.bench import BurstFailed
+from testbed.control.hidden_faults import ClockSlipped
 from testbed.control.sinr import fallen_silent
 from testbed.control.sounding import plan_frames
 from testbed.runs.records import Estimate
@@ -105,6 +108,40 @@ def test_a_burst_cut_short_gives_no_number(room, step, node):
 def test_a_gap_in_the_data_gives_no_number_however_little_is_left(room, source, count):
     room.radios[source].sending = filled(700, count)
     assert failure_of(lambda: room.measure(np.array([0.05, 0, 0])))[0] == "missing"
+
+
+@pytest.mark.parametrize(
+    ("node", "at", "count"),
+    [("relay2", 0, 128), ("relay2", 0, 256), ("destination", 0, 256), ("destination", 2040, 1024)],
+)
+def test_a_loss_of_whole_pilot_periods_is_found_in_a_faint_burst(node, at, count):
+    room = ready(F / 3, G / 6)
+    room.radios[node].receiving = losing(at, count)
+    assert failure_of(room.measure)[0] in ("samples-lost", "missing")
+
+
+@pytest.mark.parametrize("count", [256, 512])
+def test_pilots_in_each_others_slots_give_no_paths(count):
+    room = ready(g=G * [1, 0.3, 3])
+    room.radios["destination"].receiving = losing(0, count)
+    assert failure_of(room.sound)[0] in ("samples-lost", "missing")
+
+
+def test_a_slot_that_a_relay_did_not_hear_leaves_its_received_power_right():
+    room = ready()
+    room.radios["relay1"].receiving = lambda x: np.r_[gaussian(room.random, 250), x[250:]]
+    with contextlib.suppress(BurstFailed):
+        room.sound()
+    heard = room.calibration.memory.paths["source1", "relay1"].heard
+    assert heard == pytest.approx(abs(F[0, 0]) ** 2, rel=0.15)
+
+
+def test_amplifiers_that_warm_up_are_no_lost_samples():
+    room = ready()
+    for radio in room.radios.values():
+        radio.sending = lambda x: x * (1 - 0.8 * np.exp(-np.arange(x.size) / 400))
+    room.sound()
+    assert room.measure().sinr_db > 0
 
 
 def test_a_source_that_is_a_sample_late_does_no_harm(room):
@@ -359,3 +396,15 @@ def test_without_markers_a_silent_relay_is_told_from_one_that_faded_or_turned():
     assert fallen_silent(room.bench, first, after(-0.2), np.ones(2), gains) is None
     assert fallen_silent(room.bench, first, after(0), np.ones(2), gains).node == "relay2"
     assert fallen_silent(room.bench, first, after(0), np.ones(2), gains * [1, 0, 1]) is None
+
+
+@pytest.mark.parametrize("lost", [5, 75, 200])
+def test_a_slip_of_a_destination_without_timestamps_is_followed_without_calibrating(lost):
+    room = ready(timed=False)
+    destination = room.radios["destination"]
+    destination.origin -= lost
+    with pytest.raises(ClockSlipped) as raised:
+        room.sound()
+    assert raised.value.samples == lost
+    room.calibration.memory.slipped += lost
+    assert_measures_the_best(room)
