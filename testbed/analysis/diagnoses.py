@@ -60,15 +60,19 @@ def diagnose(scenario: Scenario, rounds: Sequence[Round]) -> tuple[Diagnosis, ..
 def name_causes(symptoms: Symptoms, analyser: GapAnalyser) -> list[Diagnosis]:
     """At most one diagnosis for each cause."""
     relays = analyser.scenario.names("relay")
-    found = [
+    estimation = _estimation(symptoms)
+    changes = (
         _motion(symptoms, analyser.dynamics, relays),
         _oscillator(symptoms, analyser.dynamics, relays),
+    )
+    found = [
+        *(each for each in changes if not _is_within_noise(each, estimation)),
         *(_distortion(symptoms, cause) for cause in _DISTORTIONS),
         _clipping(symptoms),
         _idle_carrier(symptoms),
         _outside(symptoms, analyser.dynamics),
         _slow_host(symptoms, analyser.scenario.loop),
-        _estimation(symptoms),
+        estimation,
     ]
     return list(worst_first(each for each in found if each))
 
@@ -192,7 +196,9 @@ def _outside(symptoms: Symptoms, dynamics: PathDynamics) -> Diagnosis | None:
     # Only a hit in a silence says where it was heard, and shows that it was not our own signal.
     heard = Counter({name: count for name, count in symptoms.hits.items() if name})
     distorted = any(_db(symptoms.on_links(c).power) >= own[2] for c, own in _DISTORTIONS.items())
-    if _frequent(hits.total(), symptoms.windows // 2) and (heard or not distorted):
+    # A long loss of samples puts our own pilots into each other's slots.
+    shifted = sum(f.kind == "samples-lost" and f.node is None for f in symptoms.faults) >= 2
+    if _frequent(hits.total(), symptoms.windows // 2) and (heard or not (distorted or shifted)):
         evidence.append(
             f"Bursts that no radio here sent hit {_count(hits.total(), 'window')} of samples, "
             "which were cut or taken again."
@@ -245,6 +251,13 @@ def _estimation(symptoms: Symptoms) -> Diagnosis | None:
         f"{cost.algorithm} by about {cost.cost_db:.1f} dB from the predicted one."
     )
     return _named("estimation", None, evidence, cost)
+
+
+def _is_within_noise(change: Diagnosis | None, estimation: Diagnosis | None) -> bool:
+    """Whether a small change of the paths may be only the scatter of very noisy soundings."""
+    if change is None or estimation is None:
+        return False
+    return (change.cost_db or 0.0) < min(2 * LEAST_GAP_DB, (estimation.cost_db or 0.0) / 3)
 
 
 def _named(
