@@ -52,7 +52,7 @@ _DROPPED_SNR = 30.0
 class _Pieces(NamedTuple):
     """A fit with gains of its own in each of B pieces, for K waveforms."""
 
-    gains: NDArray[np.complex128]  # (B, K)
+    gains: NDArray[np.complexfloating]  # (B, K)
     energies: NDArray[np.float64]  # (B, K): of each waveform in each piece
     explained: NDArray[np.float64]  # (B,): the energy that the gains account for
     noise: NDArray[np.float64]  # (B,): the power of one value of what is left
@@ -234,7 +234,7 @@ def _fit_pieces(rows: NDArray[np.complexfloating], size: int) -> _Pieces:
 
 
 def _scatter_about_line(
-    gains: NDArray[np.complex128], weights: NDArray[np.float64]
+    gains: NDArray[np.complexfloating], weights: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     """Entry n is the weighted squared distance of blocks n, n + 1, … from their own best line."""
     time = np.arange(len(gains))[::-1, None]

@@ -22,7 +22,7 @@ def symbols(pattern: str, count: int, modulation: Modulation = "qpsk") -> Sample
     bits = np.unpackbits(np.frombuffer(digest, np.uint8))[: count * rails * width]
     # A running XOR turns a Gray code into the number of its level.
     level = np.bitwise_xor.accumulate(bits.reshape(-1, width), axis=1) @ 2 ** np.arange(width)[::-1]
-    values = ((2**width - 1 - 2 * level) * _half_step(modulation)).astype(np.float32)
+    values = np.asarray((2**width - 1 - 2 * level) * _half_step(modulation), np.float32)
     return values.view(np.complex64) if rails == 2 else values.astype(np.complex64)
 
 
@@ -37,7 +37,8 @@ def _gray_codes(points: Samples, modulation: Modulation) -> NDArray[np.uint8]:
     rails, width = _rails(modulation)
     values = np.concatenate([points.real, points.imag][:rails]) / _half_step(modulation)
     level = np.clip(np.rint((2**width - 1 - values) / 2), 0, 2**width - 1).astype(np.uint8)
-    return level ^ (level >> 1)
+    codes: NDArray[np.uint8] = level ^ (level >> 1)
+    return codes
 
 
 def _rails(modulation: Modulation) -> tuple[int, int]:

@@ -20,6 +20,7 @@ from nodes.dsp.search import search
 from nodes.dsp.tones import TONE_SNR, fit_tones, tones
 from nodes.dsp.waveform import SAMPLES_PER_SYMBOL, matched_filter, reference_of
 from nodes.messages import Expected, Measured, pair
+from nodes.messages.signals import Term
 from nodes.radio import Samples
 
 # Below this SNR over the whole burst, the predicted delay and frequency beat measured ones.
@@ -74,7 +75,7 @@ def measure_burst(
     turn = tone(-found.paths[0].frequency, capture.size)
     noise = float(band_power(found.rest * turn)) / found.kept
     powers = np.abs(found.gains) ** 2
-    distortions, images = None, []
+    distortions, images = None, list[Term]()
     # Distortion is weaker than the signals that cause it, so it cannot matter under the noise.
     if keep is None and powers.sum() > noise / 2:
         distortions, images = error.distortions()

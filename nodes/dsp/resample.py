@@ -28,7 +28,8 @@ def fft(samples: NDArray[np.complexfloating], size: int | None = None) -> Sample
 
     Without a `norm`, numpy works in double precision, which takes up to four times as long.
     """
-    spectrum: Samples = np.fft.fft(samples.astype(np.complex64, copy=False), size, norm="forward")
+    single = samples.astype(np.complex64, copy=False)
+    spectrum = np.fft.fft(single, size, norm="forward").astype(np.complex64, copy=False)
     spectrum *= np.float32(spectrum.shape[-1])
     return spectrum
 

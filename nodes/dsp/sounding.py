@@ -89,7 +89,7 @@ def _advance(delays: NDArray[np.floating], length: int) -> Samples:
     return phasor(radians[:, None] * frequencies(length))
 
 
-def _best_delays(cross_spectra: Samples) -> NDArray[np.float64]:
+def _best_delays(cross_spectra: NDArray[np.complexfloating]) -> NDArray[np.float64]:
     """Where each row's circular correlation peaks, by a parabola through its top three values."""
     sizes = np.abs(np.fft.ifft(cross_spectra))
     length, peaks = sizes.shape[1], np.argmax(sizes, axis=1)

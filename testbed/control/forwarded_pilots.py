@@ -60,7 +60,8 @@ class ForwardedPilots:
             unit = math.sqrt(self._floor) / digital_scale(bench, calibration, relay)
             noise, background = calibration.floors[relay].noise, _background(calibration, relay)
             applied = held_gates(forward.gates, powers) if powers else forward.gates
-            heard = [power / noise - background for power in powers] or [None] * len(applied)
+            heard: list[float | None] = [power / noise - background for power in powers]
+            heard = heard or [None for _ in applied]
             self._gates[relay] = zip([gate.gain * unit for gate in applied], heard, strict=True)
 
     def read(

@@ -74,7 +74,8 @@ def check_samples(
             raise outside_burst(what) from None
         raise
     for name, floor in calibration.floors.items():
-        if floor.shows_noise and getattr(results.get(name), "stuck", 0.0):
+        stuck: float = getattr(results.get(name), "stuck", 0.0)
+        if floor.shows_noise and stuck:
             raise filled_gap(name)
     return shares
 

@@ -96,7 +96,7 @@ def _check_burst(
     if measured.noise < _LEAST_NOISE * floor:
         reason = f"{bench.destination} received far less than its noise floor: its samples are bad."
         raise BurstFailed("samples-lost", bench.destination, reason)
-    sending = list(compress(bench.relay_names, arriving.any(axis=1)))
+    sending = [name for name, paths in zip(bench.relay_names, arriving, strict=True) if paths.any()]
     check_markers(bench, calibration, burst.orders, burst.results, sending)
     if measured.displaced and checks_apply(bench):
         reason = (
