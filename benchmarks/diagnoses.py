@@ -132,10 +132,14 @@ KINDS = (*FAULTS, "pair", "clean")
 def injected(kind: str, seed: int) -> tuple[list[str], Keys]:
     """The causes in one run, and its scenario's keys by their full names."""
     draw = random.Random(f"{kind} {seed}")
+    # A lab measures its sources' powers, and loopback states them.
+    keys: Keys = {"network.source_powers": "measured" if seed % 2 else "stated"}
     if kind == "clean":
-        return [], clean(draw)
+        return [], keys | clean(draw)
     causes = draw.sample(list(FAULTS), 2) if kind == "pair" else [kind]
-    return causes, {key: value for cause in causes for key, value in FAULTS[cause](draw).items()}
+    for cause in causes:
+        keys |= FAULTS[cause](draw)
+    return causes, keys
 
 
 def run_once(folder: Path, keys: Keys, seed: int) -> None:

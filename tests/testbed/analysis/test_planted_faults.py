@@ -4,8 +4,12 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 import relaybeam
+from testbed.analysis.diagnoses import diagnose
+from testbed.runs.store import open_run
+from testbed.scenario.sim_table import SimTable
 
 SMALL = {"algorithms": ["max-sinr"], "network": {"relays": 3, "sources": 2}}
 
@@ -33,6 +37,17 @@ def named(summary):
     return {diagnosis["cause"]: diagnosis["node"] for diagnosis in summary["diagnoses"]}
 
 
+def diagnosed_without_truth(folder):
+    """The causes that a lab would name: it has no [sim], no true channels and no ideal."""
+    run, rounds = open_run(folder), []
+    for record in run.rounds():
+        rows = [replace(row, ideal_sinr_db=None) for row in record.measurements]
+        rounds.append(replace(record, truth=None, measurements=tuple(rows)))
+    return {
+        each.cause: each.node for each in diagnose(replace(run.scenario, sim=SimTable()), rounds)
+    }
+
+
 def at(node, **keys):
     return {"sim": {"nodes": {node: keys}}}
 
@@ -52,10 +67,12 @@ def at(node, **keys):
         ("estimation", None, {"loop": {"pilot_symbols": 16, "sounding_power_db": -22}}),
     ],
 )
-def test_each_cause_is_named_from_the_samples(compared, cause, node, keys):
-    _, summary = compared(rounds=4, **SMALL, **keys)
+def test_each_cause_is_named_from_the_samples(compared, tmp_path, cause, node, keys):
+    # Stalls strike at random, and one or two are no fault.
+    _, summary = compared(rounds=10 if cause == "slow-host" else 4, **SMALL, **keys)
     assert list(named(summary)) == [cause]
     assert node is None or named(summary)[cause] == node
+    assert diagnosed_without_truth(tmp_path / "run") == named(summary)
 
 
 def test_at_a_high_sinr_the_iq_image_is_named(compared):
