@@ -21,6 +21,7 @@ from testbed.runs.records import (
     NodeCalibration,
     Repeat,
     Sounding,
+    Tracking,
 )
 
 # Trying again cannot mend these, or would flatter the result.
@@ -42,7 +43,8 @@ _CLEAR_SNR = 0.3
 class ChannelState:
     """What the controller knows of the channels during one round.
 
-    `calibration`, `schedule` and `tracker` exist once `fresh` has returned.
+    `known` and `tracking` are from the last round. `calibration`, `schedule` and `tracker` exist
+    once `fresh` has returned.
     """
 
     calibration: Calibration
@@ -55,7 +57,9 @@ class ChannelState:
         known: Mapping[str, NodeCalibration],
         radios: Mapping[str, RadioInfo],
         new_schedule: Callable[[Calibration], Schedule],
+        tracking: Tracking | None = None,
     ) -> None:
+        self._tracking = tracking
         self._bench, self._radios, self._new_schedule = bench, radios, new_schedule
         self.known = dict(known)
         unheard = np.full(len(bench.source_names), UNHEARD_POWER)
@@ -171,6 +175,7 @@ class ChannelState:
     def _drop_calibration(self) -> None:
         if self._expires is not None:
             self.schedule.drain()
+            self._tracking = self.tracker.summary() or self._tracking
         self._expires = None
 
     def _calibrate(self) -> None:
@@ -195,7 +200,7 @@ class ChannelState:
             rows = [bench.relay_names.index(relay) for relay in calibration.relays]
             self.powers = np.maximum(heard[rows].mean(axis=0), UNHEARD_POWER)
         self.schedule = self._new_schedule(calibration)
-        self.tracker = Tracker(heard, SAMPLES_PER_SYMBOL * bench.loop.pilot_symbols)
+        self.tracker = Tracker(heard, SAMPLES_PER_SYMBOL * bench.loop.pilot_symbols, self._tracking)
         self._expires = bench.last_time + bench.samples(
             _CALIBRATION_LIFE_S + 8 * bench.loop.extra_age_s
         )

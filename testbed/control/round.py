@@ -40,6 +40,7 @@ from testbed.runs.records import (
     Reception,
     Round,
     Step,
+    Tracking,
 )
 
 # Further bursts with the same gains end before a moving path has turned by this many cycles.
@@ -77,6 +78,7 @@ class RoundInProgress:
         self,
         bench: Bench,
         known: Mapping[str, NodeCalibration],
+        tracking: Tracking | None,
         radios: Mapping[str, RadioInfo],
         edges: Edges,
         chooser: GainChooser,
@@ -85,7 +87,7 @@ class RoundInProgress:
     ) -> None:
         self._bench, self._chooser, self._observer = bench, chooser, observer
         self._edges, self._keep_samples = edges, keep_samples
-        self._channels = ChannelState(bench, known, radios, self._new_schedule)
+        self._channels = ChannelState(bench, known, radios, self._new_schedule, tracking)
         self._estimates: list[Estimate] = []
         self._recheck: Estimate | None = None
         self._data_has_begun = False

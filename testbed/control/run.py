@@ -48,17 +48,18 @@ class Controller:
         fleet: Fleet,
         chooser: GainChooser,
         observer: Observer,
-        known: Mapping[str, NodeCalibration] | None = None,
+        last: Round | None = None,
         *,
         keep_samples: bool = False,
         under_way: bool = False,
     ) -> None:
-        """`known` is the calibration of the last round, when a run is resumed.
+        """`last` is the round before the first, if its radios and room carry on in a resumed run.
 
         A new run needs every node. One that is `under_way` goes on without those it can spare.
         """
         self._fleet, self._chooser, self._observer = fleet, chooser, observer
-        self._known = dict(known or {})
+        self._known = dict(last.calibration) if last else {}
+        self._last = last
         self._keep_samples, self._under_way = keep_samples, under_way
         self._margins: Margins | None = None
         self._edges = Edges(fleet)
@@ -121,6 +122,8 @@ class Controller:
             playing = RoundInProgress(
                 bench,
                 self._known,
+                # At another point of a sweep, the room or the phase noise may be another.
+                self._last.tracking if self._last and self._last.point == actual.point else None,
                 radios,
                 self._edges,
                 self._chooser,
@@ -142,7 +145,7 @@ class Controller:
                 if (kind, node) not in self._remarks:
                     self._event(kind, node, text)
             self._remarks = {(kind, node) for kind, node, _ in playing.remarks}
-            self._known = dict(record.calibration)
+            self._known, self._last = dict(record.calibration), record
             self._observer.finished(record, playing.captures)
             return record
         raise RunError(

@@ -23,7 +23,7 @@ _FLOOR_ERROR = 0.15
 
 @dataclass(frozen=True)
 class _Aligned:
-    """A sounding whose paths are turned to match the last one's."""
+    """A sounding whose paths are turned, source by source, to match those that were expected."""
 
     sounding: Sounding
     paths: Complex
@@ -37,10 +37,14 @@ class Tracker:
     """Holds the soundings made under one calibration.
 
     `calibrated` (M, K) is |f_mk|² P_k by that calibration, and `pilot_samples` is how many samples
-    a relay hears of each source in a sounding.
+    a relay hears of each source in a sounding. `earlier` is the summary of the last tracker in the
+    same room, if there was one.
     """
 
-    def __init__(self, calibrated: Real, pilot_samples: int) -> None:
+    def __init__(
+        self, calibrated: Real, pilot_samples: int, earlier: Tracking | None = None
+    ) -> None:
+        self._earlier = earlier
         self._calibrated, self._pilot_samples = calibrated, pilot_samples
         self._history: list[_Aligned] = []
         self._bank: FilterBank | None = None
@@ -55,16 +59,17 @@ class Tracker:
         A fault does not repeat itself. So if the next one contradicts them too, the paths have
         jumped, and the history starts again from it.
         """
-        relay = self._contradiction(sounding)
+        relay, due = None, self._history[-1].paths if self._history else sounding.paths
+        if len(self._history) >= 2:
+            # Matched to the prediction, a path with a steady shift goes on turning steadily.
+            due, variance, forecast = self._forecast(sounding.time_s)
+            relay = _contradicting(sounding, due, variance, forecast.jitter_rad)
         if relay is not None and self._doubted is None:
             self._doubted = sounding
             return relay
         if relay is not None:
             self._history = []
-        self._doubted = None
-        paths = (
-            _turned(sounding.paths, self._history[-1].paths) if self._history else sounding.paths
-        )
+        self._doubted, paths = None, _turned(sounding.paths, due)
         self._history = [*self._history[1 - _MEMORY :], _Aligned(sounding, paths)]
         self._bank = None
         return None
@@ -92,40 +97,35 @@ class Tracker:
         return split_hops(sounding.paths, variance, heard, powers)
 
     def summary(self) -> Tracking | None:
-        """Return how the paths have been changing, if there are soundings enough to tell."""
+        """Return how the paths have been changing. With too few soundings, that is as before."""
         if len(self._history) < 3:
-            return None
+            return self._earlier
         forecast = self._forecast(self._history[-1].sounding.time_s)[2]
         # A path's rms shift is that of its two links together: the largest shift of either one.
         doppler_hz = float(np.sqrt(np.mean(forecast.doppler_hz**2)))
-        return Tracking(doppler_hz=doppler_hz, jitter_deg=math.degrees(forecast.jitter_rad))
+        jitter_deg, belief = math.degrees(forecast.jitter_rad), self._fitted().belief
+        return Tracking(doppler_hz=doppler_hz, jitter_deg=jitter_deg, belief=belief)
+
+    def _fitted(self) -> FilterBank:
+        """The filters, fitted to the history of the paths that the newest sounding knows."""
+        if self._bank is None:
+            newest = self._history[-1]
+            known = np.isfinite(newest.sounding.variance)
+            noise = np.mean([each.sounding.variance[known] for each in self._history], axis=0)
+            samples = np.array([each.paths[known] for each in self._history]).T
+            ages_s = np.array([each.time_s for each in self._history]) - newest.time_s
+            belief = self._earlier.belief if self._earlier else ()
+            self._bank = FilterBank(ages_s, samples, np.minimum(noise, 1e30), belief)
+        return self._bank
 
     def _forecast(self, times_s: Real) -> tuple[Complex, Real, Forecast]:
         """The paths (M, K) at these times (M, K), and their error variances."""
         newest = self._history[-1]
         known = np.isfinite(newest.sounding.variance)
-        if self._bank is None:
-            noise = np.mean([each.sounding.variance[known] for each in self._history], axis=0)
-            samples = np.array([each.paths[known] for each in self._history]).T
-            ages_s = np.array([each.time_s for each in self._history]) - newest.time_s
-            self._bank = FilterBank(ages_s, samples, np.minimum(noise, 1e30))
-        forecast = self._bank.at((times_s - newest.sounding.time_s)[known])
+        forecast = self._fitted().at((times_s - newest.sounding.time_s)[known])
         paths, variance = np.zeros(known.shape, np.complex128), np.zeros(known.shape)
         paths[known], variance[known] = forecast.gains, forecast.variance
         return paths, variance, forecast
-
-    def _contradiction(self, sounding: Sounding) -> int | None:
-        if len(self._history) < 2:
-            return None
-        due, variance, forecast = self._forecast(sounding.time_s)
-        power = np.abs(due) ** 2
-        noise = np.where(np.isfinite(sounding.variance), sounding.variance, 0)
-        allowed = (variance + noise + power * forecast.jitter_rad**2).sum(axis=1)
-        # Paths count equally here, so that one strong relay cannot hide its own jump in the phase.
-        found = _turned(sounding.paths, due / (power + 10 * (variance + noise) + 1e-300))
-        error = (np.abs(found - due) ** 2).sum(axis=1)
-        excess = error / (np.maximum(_SURPRISE * allowed, _GROSS * power.sum(axis=1)) + 1e-300)
-        return int(np.argmax(excess)) if excess.max() > 1 else None
 
     def _heard_error(self, heard: Real) -> Real:
         """The standard error (M,) of the total power that each relay measured in a sounding."""
@@ -152,6 +152,20 @@ class Tracker:
         reach = min(1.0, (time_s - newest.time_s) / (newest.time_s - before.time_s))
         predicted: Real = np.clip(heard + rise * reach, heard / 2, heard * 2)
         return predicted
+
+
+def _contradicting(
+    sounding: Sounding, due: Complex, variance: Real, jitter_rad: float
+) -> int | None:
+    """The relay whose paths are furthest from those that were `due`, if any is too far."""
+    power = np.abs(due) ** 2
+    noise = np.where(np.isfinite(sounding.variance), sounding.variance, 0)
+    allowed = (variance + noise + power * jitter_rad**2).sum(axis=1)
+    # Paths count equally here, so that one strong relay cannot hide its own jump in the phase.
+    found = _turned(sounding.paths, due / (power + 10 * (variance + noise) + 1e-300))
+    error = (np.abs(found - due) ** 2).sum(axis=1)
+    excess = error / (np.maximum(_SURPRISE * allowed, _GROSS * power.sum(axis=1)) + 1e-300)
+    return int(np.argmax(excess)) if excess.max() > 1 else None
 
 
 def _turned(paths: Complex, reference: Complex) -> Complex:

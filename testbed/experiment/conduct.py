@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,7 +21,7 @@ from testbed.experiment.loopback import loopback, soapy_environment
 from testbed.experiment.recorder import Recorder
 from testbed.experiment.rehearsal_address import is_rehearsed, listening_address
 from testbed.experiment.replay import REPLAYED_NAME, Replay
-from testbed.runs.records import Event, NodeCalibration, Round
+from testbed.runs.records import Event, Round
 from testbed.runs.store import Run, RunWriter, check_new_folder, open_run
 from testbed.scenario.plan import RoundPlan, plan_rounds, total_rounds
 from testbed.scenario.rules import check_built_ins, naming, variants
@@ -130,8 +130,7 @@ class _Experiment:
             simulation = Simulation(scenario, machine.air, channels_of, last)
             recorder = Recorder(writer, view, IdealSolver(scenario, simulation, self.ideal))
             observer = Observers(machine, simulation, recorder)
-            known = last.calibration if last else None
-            controller = self._controller(machine.fleet, observer, writer, known, bool(last))
+            controller = self._controller(machine.fleet, observer, writer, last, bool(last))
             controller.run(itertools.chain([first], plans))
 
     def _controller(
@@ -139,12 +138,12 @@ class _Experiment:
         fleet: Fleet,
         observer: Observer,
         writer: RunWriter,
-        known: Mapping[str, NodeCalibration] | None,
+        last: Round | None,
         under_way: bool,
     ) -> Controller:
         self.interrupts.forward_to(fleet)
         return Controller(
-            fleet, self.chooser, observer, known, keep_samples=writer.save_iq, under_way=under_way
+            fleet, self.chooser, observer, last, keep_samples=writer.save_iq, under_way=under_way
         )
 
     def _with_waveforms(self, plans: Iterable[RoundPlan]) -> Iterator[RoundPlan]:

@@ -68,6 +68,8 @@ class Tracking(Struct, frozen=True, kw_only=True):
 
     doppler_hz: float  # the largest Doppler shift of one link that explains it; 0 in a still room
     jitter_deg: float  # rms phase noise of a path that is new in each sounding
+    # The probabilities of the predictor's models, from which the next round's predictor starts.
+    belief: tuple[float, ...] = ()
 
 
 class Failure(Struct, frozen=True, kw_only=True):

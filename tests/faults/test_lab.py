@@ -216,7 +216,7 @@ def test_agents_with_bad_keys_are_told_so_and_disturb_nothing(make_lab):
     foreign = lab.agent("relay1", "--key", "foreign/relay1.key")
     assert "refused the key of relay9" in unlisted.ends(1)
     controller.wait_for("Refused the unknown key")
-    foreign.wait_for("was made for another controller")
+    foreign.wait_for("made for another controller")
     lab.more_rounds(controller, 2)
     assert {record.available for record in stop(lab, controller)} == {(0, 1)}
     assert not lab.events("lost")

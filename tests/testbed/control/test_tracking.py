@@ -95,3 +95,31 @@ def test_a_jump_is_doubted_once_and_believed_if_it_lasts(lasts):
     truth = after if lasts else before
     assert tracker.add(sounding(random, truth, 0.39, 1e-3)) is None
     assert squared_error(tracker.predicted(0.42, POWERS), truth) < 2e-3
+
+
+def test_fast_steady_shifts_are_predicted_as_well_as_slow_ones():
+    """A linear turn has two unknowns however fast it is, so only the noise should be left."""
+    assert errors("shift", 3, 1e-3)[0] < 1e-3
+
+
+def test_earlier_rounds_keep_phase_noise_from_passing_for_motion_but_not_motion_from_showing():
+    def play(random, paths_at, jitter_deg, earlier):
+        """Three soundings, with phase noise that is new for each relay in each."""
+        tracker = Tracker(np.full(SHAPE, 10.0), 512, earlier)
+        for time_s in TIMES_S[:3]:
+            turn = np.exp(1j * np.radians(jitter_deg) * random.normal(size=(5, 1)))
+            tracker.add(sounding(random, paths_at(time_s) * turn, time_s, 1e-4))
+        then_s = TIMES_S[2] + AGE_S
+        estimates = tracker.predicted(then_s, POWERS), tracker.latest(POWERS)
+        return [squared_error(each, paths_at(then_s)) for each in estimates], tracker.summary()
+
+    random, belief, still = np.random.default_rng(1), None, []
+    for _ in range(40):
+        error, belief = play(random, room(random, "shift", 0), 6, belief)
+        still.append(error)
+    predicted, last = np.mean(still[5:], axis=0)
+    # The mean of three soundings has a third of one's error.
+    assert predicted / last == pytest.approx(1 / 3, abs=0.12)
+    moving = [play(random, room(random, "shift", 1), 0, belief)[0] for _ in range(10)]
+    predicted, last = np.mean(moving, axis=0)
+    assert predicted < last / 4
