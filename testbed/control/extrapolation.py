@@ -36,7 +36,7 @@ _SHIFT_RMS_HZ = np.array([1, 0.5, 1, 3, 10])
 # The probability that the room, or the phase noise, is no longer as it was believed to be.
 _CHANGED = 0.001
 # The weight of one path's evidence about the room. The paths through a relay share its phase noise.
-_INDEPENDENT = 1 / 3
+_INDEPENDENT = 0.4
 _TINY = 1e-300
 
 

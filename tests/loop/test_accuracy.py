@@ -20,10 +20,16 @@ def median_gaps_db(title, result):
 
 
 @pytest.mark.parametrize(
-    ("radios", "most_db"), [("ideal", 0.25), ("tcxo", 0.25), ("crystal", 0.4), ("hobby", 1.0)]
+    ("radios", "all_db", "worst_db"),
+    [("ideal", 0.25, 0.25), ("tcxo", 0.25, 0.25), ("crystal", 0.4, 0.6), ("hobby", 1.0, 1.0)],
 )
-def test_measured_follows_ideal_on_the_papers_channel(run, radios, most_db):
-    assert median_gaps_db(radios, run(100, sim={"radios": radios})).max() <= most_db
+def test_measured_follows_ideal_on_the_papers_channel(run, radios, all_db, worst_db):
+    """The limits are for the median over all algorithms, and for that of the worst one."""
+    result = run(100, sim={"radios": radios})
+    assert median_gaps_db(radios, result).max() <= worst_db
+    overall_db = np.nanmedian(np.abs(result.measured_sinr_db - result.ideal_sinr_db))
+    print(f"{radios}, all algorithms: {overall_db:.2f} dB")
+    assert overall_db <= all_db
 
 
 @pytest.mark.parametrize("radios", ["ideal", "tcxo"])

@@ -104,13 +104,13 @@ def test_fast_steady_shifts_are_predicted_as_well_as_slow_ones():
 
 def test_earlier_rounds_keep_phase_noise_from_passing_for_motion_but_not_motion_from_showing():
     def play(random, paths_at, jitter_deg, earlier):
-        """Three soundings, with phase noise that is new for each relay in each."""
-        tracker = Tracker(np.full(SHAPE, 10.0), 512, earlier)
-        for time_s in TIMES_S[:3]:
+        """A round: three soundings, the data, and one more. Each relay has phase noise in each."""
+        tracker, then_s = Tracker(np.full(SHAPE, 10.0), 512, earlier), TIMES_S[2] + AGE_S
+        for time_s in TIMES_S[:4]:
+            if time_s > then_s:
+                estimates = tracker.predicted(then_s, POWERS), tracker.latest(POWERS)
             turn = np.exp(1j * np.radians(jitter_deg) * random.normal(size=(5, 1)))
             tracker.add(sounding(random, paths_at(time_s) * turn, time_s, 1e-4))
-        then_s = TIMES_S[2] + AGE_S
-        estimates = tracker.predicted(then_s, POWERS), tracker.latest(POWERS)
         return [squared_error(each, paths_at(then_s)) for each in estimates], tracker.summary()
 
     random, belief, still = np.random.default_rng(1), None, []
