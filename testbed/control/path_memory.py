@@ -46,6 +46,7 @@ class KnownPath:
     late: float  # samples after the other paths of its source, which multipath can cause
     distortion: float  # the IQ images and compression of its two links, over their power
     rose: bool = False  # whether the last sounding put `heard` higher than was believed
+    noise: float = 0.0  # in the quieter of its two slots, in the last frame
 
 
 @dataclass

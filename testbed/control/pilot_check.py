@@ -81,7 +81,9 @@ def read_paths(
     if checks_apply(bench):
         lateness = check_slots(bench, calibration, slots, "pilot")
         _check_order(memory, blocks)
-        if hit := _hit_slots(memory, slots):
+        hit = _hit_slots(memory, slots)
+        _remember_noise(memory, blocks)
+        if hit:
             blocks = [
                 block._replace(slots=[slot._replace(hit=slot in hit) for slot in block.slots])
                 for block in blocks
@@ -109,7 +111,7 @@ def was_hit(calibration: Calibration, blocks: Sequence[HeardBlock]) -> bool:
 
 
 def _hit_slots(memory: PathMemory, slots: Sequence[PilotSlot]) -> list[PilotSlot]:
-    """The slots with far more noise than is predicted, and than their relay's other slots have."""
+    """The slots with far more noise than predicted, than before, and than their relay's others."""
     hit = []
     for relay, own in grouped(slots, lambda slot: slot.relay).items():
         matches = [slot.match for slot in own if slot.match]
@@ -126,8 +128,22 @@ def _hit_slots(memory: PathMemory, slots: Sequence[PilotSlot]) -> list[PilotSlot
         ]
         level = max(1.0, min(*loudness, _LOUDER * memory.loudness.get(relay, 1.0)))
         memory.loudness[relay], limit = level, level * (3 + 12 / math.sqrt(own[0].symbols))
-        hit += [slot for slot, times in zip(own, loudness, strict=True) if times > limit]
+        hit += [
+            slot
+            for slot, match, times in zip(own, matches, loudness, strict=True)
+            if times > limit and match.noise > _LOUDER * memory.known(slot).noise
+        ]
     return hit
+
+
+def _remember_noise(memory: PathMemory, blocks: Sequence[HeardBlock]) -> None:
+    """Note the noise in the quieter of each path's slots.
+
+    What is there in every frame, such as the other relays' carrier leakage, is no outside burst.
+    """
+    for first, second in (pair for block in blocks for pair in _pairs(block.slots)):
+        if first.match and second.match:
+            memory.known(first).noise = min(first.match.noise, second.match.noise)
 
 
 def _check_order(memory: PathMemory, blocks: Sequence[HeardBlock]) -> None:
