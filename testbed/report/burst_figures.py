@@ -124,7 +124,7 @@ def constellations(series: Sequence[AlgorithmSeries], run: Run) -> Plot:
         )
         sent = ideal_symbols(_modulation(run, row))
         size = 6 if len(sent) <= 4 else 3
-        axes.plot(sent.real, sent.imag, "P", color="black", mfc="white", ms=size, mew=0.6)
+        axes.plot(sent.real, sent.imag, "P", color="black", mfc="none", ms=size, mew=0.6)
         reach = 1.05 * float(np.max(np.abs([symbols.real, symbols.imag]), initial=1.4))
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
         axes.locator_params(nbins=3)

@@ -240,7 +240,8 @@ def _breakdown_notes(summary: RunSummary) -> list[str]:
     if rest := causes.total() - sum(count for _, count in causes.most_common(_MOST_NAMED)):
         named.append(f"{rest} others")
     if named:
-        notes.append(f"Measurements that clipped or have a significant gap: {', '.join(named)}.")
+        which = "Measurements that clipped or have a significant gap, by its largest part"
+        notes.append(f"{which}: {', '.join(named)}.")
     elif summary.valid:
         notes.append("No gap is larger than phase noise and measurement error can explain.")
     return notes
