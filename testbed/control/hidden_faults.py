@@ -22,7 +22,8 @@ from testbed.control.survey import filled_gap
 # From this SNR on, a slot's best match is its pilot. Noise reaches it in one slot of 10^10.
 _CLEAR_SNR = 30.0
 # A pilot that has moved fills only part of its slot, so it is believed from a lower SNR.
-_MOVED_SNR = 18.0
+# Noise reaches this one in about one marker of 10^5.
+_MOVED_SNR = 22.0
 # A pilot that is more samples than this from its place has been moved by lost samples.
 _FAR = 4.5
 # A relay is out of step when it moved by this many samples, and this many standard deviations.
@@ -111,13 +112,15 @@ def check_slots(
 def _check_places(
     bench: Bench, calibration: Calibration, slots: Sequence[PilotSlot], part: str
 ) -> None:
+    known = calibration.memory.known
     far = [
         (slot, slot.match.late)
         for slot in slots
         if slot.match
         and slot.match_snr > _MOVED_SNR
         and abs(slot.match.late) > _FAR
-        and slot.match.power > calibration.memory.known(slot).power / 10
+        # In a slot too faint to show its pilot, the best match is noise, and far too strong.
+        and known(slot).power / 10 < slot.match.power < 10 * known(slot).peak
     ]
     if not far:
         return

@@ -183,6 +183,12 @@ def test_poor_pilots_never_make_a_good_burst_missing():
         assert room.measure().sinr_db < room.best_sinr_db() + 0.5
 
 
+def test_noise_in_short_faint_slots_is_no_moved_pilot():
+    room = ready(F / 3, G / 3, pilot_symbols=16, sounding_power_db=-25)
+    for _ in range(150):
+        room.sound()
+
+
 def test_links_that_fade_are_no_fault():
     random, room = np.random.default_rng(4), ready()
     room.set_channels(F, G * [1, 0.15, 1])
