@@ -191,9 +191,11 @@ def _axis(axes: Axes, points: Sequence[PointConditions], along: str) -> Real:
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
         axes.xaxis.set_major_formatter("{x:g}")
-    even = axes.get_xscale() == "log" or np.diff(x).min(initial=np.inf) >= np.ptp(x) / 12
-    if len(x) <= 11 and even:
-        axes.set_xticks(x, [f"{value:g}" for value in x])
+    # The swept values are the ticks if their labels have room, at about 30 characters to a panel.
+    labels = [f"{value:g}" for value in x]
+    needed = np.ptp(x) * max(2.5, *map(len, labels)) / 30
+    if len(x) <= 11 and (axes.get_xscale() == "log" or np.diff(x).min(initial=np.inf) >= needed):
+        axes.set_xticks(x, labels)
     return x
 
 
