@@ -196,6 +196,8 @@ def _outside(symptoms: Symptoms, dynamics: PathDynamics) -> Diagnosis | None:
     # Only a hit in a silence says where it was heard, and shows that it was not our own signal.
     heard = Counter({name: count for name, count in symptoms.hits.items() if name})
     distorted = any(_db(symptoms.on_links(c).power) >= own[2] for c, own in _DISTORTIONS.items())
+    # A start that rings looks like a short burst.
+    distorted |= (settling := symptoms.cost("settling")) is not None and _is_large(settling)
     # A long loss of samples puts our own pilots into each other's slots.
     shifted = sum(f.kind == "samples-lost" and f.node is None for f in symptoms.faults) >= 2
     if _frequent(hits.total(), symptoms.windows // 2) and (heard or not (distorted or shifted)):

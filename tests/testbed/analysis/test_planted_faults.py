@@ -7,6 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 import relaybeam
+from benchmarks.diagnoses import injected, judge, run_once
 from testbed.analysis.diagnoses import diagnose
 from testbed.runs.store import open_run
 from testbed.scenario.sim_table import SimTable
@@ -73,6 +74,16 @@ def test_each_cause_is_named_from_the_samples(compared, tmp_path, cause, node, k
     assert list(named(summary)) == [cause]
     assert node is None or named(summary)[cause] == node
     assert diagnosed_without_truth(tmp_path / "run") == named(summary)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "seed"), [("clean", 1000), ("clean", 1001), ("pair", 1002), ("pair", 1006)]
+)
+def test_both_of_a_pair_are_named_and_nothing_in_a_clean_run(tmp_path, kind, seed):
+    planted, keys = injected(kind, seed)
+    run_once(tmp_path / "run", keys, seed)
+    assert judge(tmp_path / "run")[1].keys() == set(planted)
 
 
 def test_at_a_high_sinr_the_iq_image_is_named(compared):
