@@ -15,6 +15,8 @@ _MEMORY = 8
 # and this share of their power.
 _SURPRISE = 16.0
 _GROSS = 0.08
+# Two soundings roughly agree within this many times that limit, which leaves room for slow motion.
+_AGREEING = 3.0
 # A relay's received power counts as changed beyond this many standard errors.
 _SIGNIFICANT = 3.0
 # What the noise floor's error and colour can add to a received power, in units of the noise.
@@ -57,22 +59,50 @@ class Tracker:
         """Take a sounding, unless it contradicts those before. Then return the relay that does.
 
         A fault does not repeat itself. So if the next one contradicts them too, the paths have
-        jumped, and the history starts again from it.
+        jumped, and the history starts again. It is trusted at once only if those two agree.
         """
-        relay, due = None, self._history[-1].paths if self._history else sounding.paths
-        if len(self._history) >= 2:
+        if len(self._history) == 2:
+            self._drop_odd_one(sounding)
+        doubted, self._doubted = self._doubted, None
+        if len(self._history) < 2:
+            self._append(sounding, self._history[-1].paths if self._history else sounding.paths)
+            return None
+        due, variance, forecast = self._forecast(sounding.time_s)
+        relay = _contradicting(sounding, due, variance, forecast.jitter_rad)
+        if relay is None:
             # Matched to the prediction, a path with a steady shift goes on turning steadily.
-            due, variance, forecast = self._forecast(sounding.time_s)
-            relay = _contradicting(sounding, due, variance, forecast.jitter_rad)
-        if relay is not None and self._doubted is None:
+            self._append(sounding, due)
+        elif doubted is None:
             self._doubted = sounding
-            return relay
-        if relay is not None:
-            self._history = []
-        self._doubted, paths = None, _turned(sounding.paths, due)
-        self._history = [*self._history[1 - _MEMORY :], _Aligned(sounding, paths)]
-        self._bank = None
-        return None
+        else:
+            variance = variance + _known_variance(doubted)
+            relay = _contradicting(sounding, doubted.paths, variance, forecast.jitter_rad)
+            self._history = [_Aligned(doubted, doubted.paths)] if relay is None else []
+            self._append(sounding, doubted.paths)
+        return relay
+
+    def _append(self, sounding: Sounding, expected: Complex) -> None:
+        aligned = _Aligned(sounding, _turned(sounding.paths, expected))
+        self._history, self._bank = [*self._history[1 - _MEMORY :], aligned], None
+
+    def _drop_odd_one(self, third: Sounding) -> None:
+        """Drop one of the first two soundings, if the other and the third agree against it.
+
+        Those two had no prediction to be checked against. Motion is no reason to drop one: the
+        change that it makes grows only with the square of the time.
+        """
+        jitter_rad = math.radians(self._earlier.jitter_deg if self._earlier else 0.0)
+        spans_s = [float(third.time_s.mean()) - each.time_s for each in self._history]
+        errors = [
+            _errors(third, each.paths, _known_variance(each.sounding), jitter_rad)
+            for each in self._history
+        ]
+        for odd, good in ((0, 1), (1, 0)):
+            times = _SURPRISE * max(1.0, (spans_s[odd] / spans_s[good] / 2) ** 2)
+            agree = errors[good].max() < _AGREEING
+            if agree and np.any(errors[odd] > np.maximum(1, times * errors[good])):
+                self._history, self._bank = [self._history[good]], None
+                return
 
     def forget_newest(self) -> None:
         self._history, self._bank = self._history[:-1], None
@@ -91,10 +121,9 @@ class Tracker:
         return self.estimate_of(newest.sounding, powers, self._heard(newest.time_s))
 
     def estimate_of(self, sounding: Sounding, powers: Real, heard: Real | None = None) -> Estimate:
-        variance = np.where(np.isfinite(sounding.variance), sounding.variance, 0)
         if heard is None:
             heard = self._steady_heard(sounding)
-        return split_hops(sounding.paths, variance, heard, powers)
+        return split_hops(sounding.paths, _known_variance(sounding), heard, powers)
 
     def summary(self) -> Tracking | None:
         """Return how the paths have been changing. With too few soundings, that is as before."""
@@ -158,14 +187,24 @@ def _contradicting(
     sounding: Sounding, due: Complex, variance: Real, jitter_rad: float
 ) -> int | None:
     """The relay whose paths are furthest from those that were `due`, if any is too far."""
-    power = np.abs(due) ** 2
-    noise = np.where(np.isfinite(sounding.variance), sounding.variance, 0)
-    allowed = (variance + noise + power * jitter_rad**2).sum(axis=1)
+    errors = _errors(sounding, due, variance, jitter_rad)
+    return int(np.argmax(errors)) if errors.max() > 1 else None
+
+
+def _errors(sounding: Sounding, due: Complex, variance: Real, jitter_rad: float) -> Real:
+    """Each relay's squared error (M,) from the paths that were `due`, over the most allowed."""
+    power, variance = np.abs(due) ** 2, variance + _known_variance(sounding)
+    allowed = (variance + power * jitter_rad**2).sum(axis=1)
     # Paths count equally here, so that one strong relay cannot hide its own jump in the phase.
-    found = _turned(sounding.paths, due / (power + 10 * (variance + noise) + 1e-300))
+    found = _turned(sounding.paths, due / (power + 10 * variance + 1e-300))
     error = (np.abs(found - due) ** 2).sum(axis=1)
-    excess = error / (np.maximum(_SURPRISE * allowed, _GROSS * power.sum(axis=1)) + 1e-300)
-    return int(np.argmax(excess)) if excess.max() > 1 else None
+    errors: Real = error / (np.maximum(_SURPRISE * allowed, _GROSS * power.sum(axis=1)) + 1e-300)
+    return errors
+
+
+def _known_variance(sounding: Sounding) -> Real:
+    """The paths' error variances, with zeros for those that were not sounded."""
+    return np.where(np.isfinite(sounding.variance), sounding.variance, 0)
 
 
 def _turned(paths: Complex, reference: Complex) -> Complex:

@@ -123,3 +123,24 @@ def test_earlier_rounds_keep_phase_noise_from_passing_for_motion_but_not_motion_
     moving = [play(random, room(random, "shift", 1), 0, belief)[0] for _ in range(10)]
     predicted, last = np.mean(moving, axis=0)
     assert predicted < last / 4
+
+
+@pytest.mark.parametrize("hz", [0, 0.5])
+@pytest.mark.parametrize("faulty", [0, 1])
+def test_a_fault_in_one_of_the_first_soundings_is_outvoted(faulty, hz):
+    random = np.random.default_rng(1)
+    paths_at, tracker = room(random, "shift", hz), Tracker(np.full(SHAPE, 10.0), 512)
+    for number, time_s in enumerate(TIMES_S[:3]):
+        fault = np.array([1, 1, -1 if number == faulty else 1, 1, 1])[:, None]
+        assert tracker.add(sounding(random, paths_at(time_s) * fault, time_s, 1e-4)) is None
+    then_s = TIMES_S[2] + AGE_S
+    assert len(tracker) == 2
+    assert squared_error(tracker.predicted(then_s, POWERS), paths_at(then_s)) < 0.01
+
+
+def test_two_unlike_faults_in_a_row_are_both_doubted():
+    random = np.random.default_rng(1)
+    paths = np.exp(7j * random.random(SHAPE))
+    tracker = tracked(random, lambda _: paths, 1e-3)
+    for time_s, fault in ((0.33, [1, 1, -1, 1, 1]), (0.39, [1, -1, 1, 1, 1])):
+        assert tracker.add(sounding(random, paths * np.c_[fault], time_s, 1e-3)) is not None
