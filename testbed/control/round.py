@@ -6,8 +6,9 @@ just before its data. Their order rotates from round to round.
 
 import itertools
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,6 @@ from testbed.control.agreement import (
     is_agreed_by_relays,
 )
 from testbed.control.bench import Bench, BurstFailed
-from testbed.control.calibration import Calibration
 from testbed.control.channel_state import FINAL, ChannelState
 from testbed.control.chooser import GainChooser
 from testbed.control.confidence import bursts_needed
@@ -51,6 +51,17 @@ def running_order(algorithms: Sequence[str], index: int) -> list[str]:
     """Return the order of round `index`. It rotates, and does not depend on the order given."""
     names = sorted(algorithms)
     return names[index % len(names) :] + names[: index % len(names)]
+
+
+def _once(announce: Callable[[int], None]) -> Callable[[int], None]:
+    """Return a function that passes only its first call on to `announce`."""
+    calls = itertools.count()
+
+    def first_only(tick: int) -> None:
+        if not next(calls):
+            announce(tick)
+
+    return first_only
 
 
 @dataclass
@@ -85,12 +96,14 @@ class RoundInProgress:
         observer: Observer,
         keep_samples: bool,
     ) -> None:
-        self._bench, self._chooser, self._observer = bench, chooser, observer
+        self._bench, self._chooser = bench, chooser
         self._edges, self._keep_samples = edges, keep_samples
-        self._channels = ChannelState(bench, known, radios, self._new_schedule, tracking)
+        # Nothing below refers back to this round, so its memory is freed as soon as it ends.
+        before_data = _once(partial(observer.before_data, bench.plan))
+        new_schedule = partial(Schedule, bench, before_data=before_data, keep_samples=keep_samples)
+        self._channels = ChannelState(bench, known, radios, new_schedule, tracking)
         self._estimates: list[Estimate] = []
         self._recheck: Estimate | None = None
-        self._data_has_begun = False
         self.captures: list[Capture] = []
         # What went wrong without failing a measurement: (kind, node, text).
         self.remarks: list[tuple[str, str | None, str]] = []
@@ -133,14 +146,6 @@ class RoundInProgress:
             repeats=tuple(channels.repeats),
             slack_s=bench.slack_s,
         )
-
-    def _new_schedule(self, calibration: Calibration) -> Schedule:
-        return Schedule(self._bench, calibration, self._announce_data, self._keep_samples)
-
-    def _announce_data(self, sent_tick: int) -> None:
-        if not self._data_has_begun:
-            self._data_has_begun = True
-            self._observer.before_data(self._bench.plan, sent_tick)
 
     def _available(self) -> tuple[int, ...]:
         return tuple(map(self._bench.relay_names.index, self._bench.relays))
