@@ -66,18 +66,18 @@ def spectrum_db(rounds: Sequence[Round]) -> tuple[Real, Real] | None:
     return np.median(alike, axis=0), alike.max(axis=0)
 
 
-def convergence(run: Run, rounds: Sequence[Round]) -> dict[str, Real]:
-    """For each topology, the residuals (agreements, iterations) of the relays' agreements.
+def convergence(run: Run, rounds: Sequence[Round]) -> dict[tuple[str, int], Real]:
+    """The residuals (agreements, iterations) of the relays' agreements, by topology and depth.
 
-    An agreement that ended early keeps its last residual.
+    The depth is the most hops from the leader to a relay. An agreement that ended early keeps its last residual.
     """
-    curves: dict[str, list[tuple[float, ...]]] = defaultdict(list)
+    curves: dict[tuple[str, int], list[tuple[float, ...]]] = defaultdict(list)
     for record in rounds:
         graph = scenario_at(run.scenario, record.point).consensus
         name = graph.topology if graph.edges is None else f"{len(graph.edges)} given edges"
         for each in record.measurements:
             if each.agreement and each.agreement.residuals:
-                curves[name].append(each.agreement.residuals)
+                curves[name, each.agreement.depth].append(each.agreement.residuals)
     return {
         name: np.abs([np.pad(one, (0, max(map(len, own)) - len(one)), "edge") for one in own])
         for name, own in curves.items()

@@ -86,6 +86,7 @@ class RelayAgreement:
             bytes=sum(report.size for report in reports.values()),
             distance=distance if complete else None,
             residuals=residuals if complete else (),
+            depth=self._edges.depth,
         )
         # A relay that was not heard has no calibration, so it stays silent whatever was agreed.
         self.gains *= [name in self._calibration.relays for name in bench.relay_names]

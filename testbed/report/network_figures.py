@@ -82,23 +82,24 @@ def relays(series: Sequence[AlgorithmSeries], summary: RunSummary) -> Plot:
     return Plot("relays", "Relay selection and power", caption, figure)
 
 
-def agreement(residuals: Mapping[str, Real]) -> Plot:
-    """The convergence of the relays' agreement, from each topology's (agreements, iterations)."""
+def agreement(residuals: Mapping[tuple[str, int], Real]) -> Plot:
+    """The convergence of the relays' agreement, from what `health.convergence` gives."""
     figure, (axes,) = new_figure(height_in=3.6)
     handles: list[Any] = []
-    for position, (topology, own) in enumerate(residuals.items()):
+    for position, ((topology, depth), own) in enumerate(residuals.items()):
         style = style_of(topology, position)
         low, middle, high = np.quantile(np.maximum(own, _LEAST_RESIDUAL), (0.1, 0.5, 0.9), axis=0)
-        x = np.arange(1, len(middle) + 1)
+        x = 2 * max(depth, 1) * np.arange(1, len(middle) + 1)
         axes.fill_between(x, low, high, color=style.color, alpha=0.15, lw=0)
         look: dict[str, Any] = {"mfc": "none", "ms": 4, "markevery": max(len(x) // 12, 1)}
         handles += axes.plot(x, middle, label=f"{topology} ({len(own)})", **style._asdict(), **look)
-    axes.set(yscale="log", xlabel="Iteration", ylabel="Relative error of total power")
+    axes.set(yscale="log", xlabel="Messages in sequence", ylabel="Relative error of total power")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     drawing.legend(figure, handles)
     caption = (
         "The median over each topology's agreements, whose number is in brackets, and the band "
-        "that holds 80% of them. An agreement that has ended keeps its last value."
+        "that holds 80% of them. An agreement that has ended keeps its last value. Each mark is one "
+        "iteration, which goes out from the leader to the farthest relay and back."
     )
     return Plot("agreement", "Convergence of the relays' agreement", caption, figure)
 

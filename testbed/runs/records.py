@@ -112,6 +112,7 @@ class Agreement(Struct, frozen=True, kw_only=True):
     bytes: int
     distance: float | None  # of their gains from the controller's solution, relative to its norm
     residuals: tuple[float, ...] = ()  # the relative error of the total power in each iteration
+    depth: int = 1  # the most hops from the leader to a relay. An iteration takes twice as many
 
 
 class Step(Struct, frozen=True, kw_only=True):
