@@ -69,7 +69,8 @@ def spectrum_db(rounds: Sequence[Round]) -> tuple[Real, Real] | None:
 def convergence(run: Run, rounds: Sequence[Round]) -> dict[tuple[str, int], Real]:
     """The residuals (agreements, iterations) of the relays' agreements, by topology and depth.
 
-    The depth is the most hops from the leader to a relay. An agreement that ended early keeps its last residual.
+    The depth is the most hops from the leader to a relay. An agreement that ended early keeps its
+    last residual.
     """
     curves: dict[tuple[str, int], list[tuple[float, ...]]] = defaultdict(list)
     for record in rounds:

@@ -98,8 +98,8 @@ def agreement(residuals: Mapping[tuple[str, int], Real]) -> Plot:
     drawing.legend(figure, handles)
     caption = (
         "The median over each topology's agreements, whose number is in brackets, and the band "
-        "that holds 80% of them. An agreement that has ended keeps its last value. Each mark is one "
-        "iteration, which goes out from the leader to the farthest relay and back."
+        "that holds 80% of them. An agreement that has ended keeps its last value. Each mark is "
+        "one iteration, which goes out from the leader to the farthest relay and back."
     )
     return Plot("agreement", "Convergence of the relays' agreement", caption, figure)
 
