@@ -95,6 +95,8 @@ def run_agent(
 
 def exit_on_termination() -> None:
     """Make SIGTERM and a closed terminal unwind the stack as Ctrl-C does, so that radios close."""
+    # A command that a script starts with `&` inherits an ignored SIGINT, and would stay on the air.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     for stop in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(stop) is not signal.SIG_IGN:  # as under nohup
             signal.signal(stop, lambda *_: sys.exit(0))

@@ -20,7 +20,8 @@ def desk(tmp_path):
 
 
 def test_agents_that_die_or_hang_are_restarted_and_all_end_with_up(desk, cli):
-    up = desk.start("up", "up", "lab.toml")
+    # As in the background of a script, where SIGINT starts out ignored.
+    up = desk.start("up", "up", "lab.toml", prefix=["sh", "-c", 'trap "" INT; exec "$@"', "sh"])
     up.wait_for("ready")
     assert read_public(desk.folder / "keys").keys() == {"controller", *ROLES}
     assert "no source or relay may transmit" in up.output
