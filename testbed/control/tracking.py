@@ -51,6 +51,7 @@ class Tracker:
         self._history: list[_Aligned] = []
         self._bank: FilterBank | None = None
         self._doubted: Sounding | None = None
+        self._restarted = False  # and no prediction has come true since
 
     def __len__(self) -> int:
         return len(self._history)
@@ -60,6 +61,8 @@ class Tracker:
 
         A fault does not repeat itself. So if the next one contradicts them too, the paths have
         jumped, and the history starts again. It is trusted at once only if those two agree.
+        If the new history fails in the same way, the paths move faster than the filters believe.
+        The filters then get both soundings, so that they learn it.
         """
         if len(self._history) == 2:
             self._drop_odd_one(sounding)
@@ -72,9 +75,15 @@ class Tracker:
         if relay is None:
             # Matched to the prediction, a path with a steady shift goes on turning steadily.
             self._append(sounding, due)
+            self._restarted = False
         elif doubted is None:
             self._doubted = sounding
+        elif self._restarted:
+            for each in (doubted, sounding):
+                self._append(each, self._history[-1].paths)
+            return None
         else:
+            self._restarted = True
             variance = variance + _known_variance(doubted)
             relay = _contradicting(sounding, doubted.paths, variance, forecast.jitter_rad)
             self._history = [_Aligned(doubted, doubted.paths)] if relay is None else []

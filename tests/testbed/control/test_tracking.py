@@ -144,3 +144,15 @@ def test_two_unlike_faults_in_a_row_are_both_doubted():
     tracker = tracked(random, lambda _: paths, 1e-3)
     for time_s, fault in ((0.33, [1, 1, -1, 1, 1]), (0.39, [1, -1, 1, 1, 1])):
         assert tracker.add(sounding(random, paths * np.c_[fault], time_s, 1e-3)) is not None
+
+
+def test_paths_that_no_history_predicts_are_doubted_only_until_the_second_restart():
+    random = np.random.default_rng(1)
+    tracker = tracked(random, lambda _: np.ones(SHAPE, complex), 1e-3)
+    believed = Tracker(np.full(SHAPE, 10.0), 512, tracker.summary())
+    doubts = [
+        believed.add(sounding(random, np.exp(7j * random.random(SHAPE)), 0.06 * number, 1e-3))
+        for number in range(16)
+    ]
+    assert 1 <= sum(relay is not None for relay in doubts) <= 4
+    assert believed.summary().doppler_hz > 1
