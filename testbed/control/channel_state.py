@@ -223,7 +223,7 @@ class ChannelState:
 
     def _sound(self, for_data: bool) -> None:
         try:
-            sounding = self.schedule.sound(for_data)
+            sounding = self.schedule.sound(for_data, meanwhile=self.tracker.prepare)
         except ClockSlipped as slip:
             # Following the slip takes one sounding. A calibration may not fit between two losses.
             self.calibration.memory.slipped += slip.samples

@@ -25,18 +25,20 @@ class Margin:
     """The time allowed for one kind of delay, between a floor and a ceiling.
 
     It covers the recent delays but for the `ignored` longest, since a rare stall is cheaper to
-    repeat than to allow for in every job.
+    repeat than to allow for in every job. `headroom` is the factor on the longest that it covers.
     """
 
-    def __init__(self, floor_s: float, ceiling_s: float, ignored: int = 1) -> None:
+    def __init__(
+        self, floor_s: float, ceiling_s: float, ignored: int = 1, headroom: float = _HEADROOM
+    ) -> None:
         self._floor_s, self._ceiling_s = floor_s, max(floor_s, ceiling_s)
         self._recent_s = deque([0.0] * (ignored + 1), maxlen=_MEMORY)
-        self._ignored = ignored
+        self._ignored, self._headroom = ignored, headroom
         self._raised_s = 0.0
 
     @property
     def seconds(self) -> float:
-        usual_s = _HEADROOM * sorted(self._recent_s)[-1 - self._ignored] + _SPARE_S
+        usual_s = self._headroom * sorted(self._recent_s)[-1 - self._ignored] + _SPARE_S
         return min(self._ceiling_s, max(self._floor_s, usual_s, self._raised_s))
 
     @property
@@ -70,8 +72,9 @@ class Margins:
         # From a job's last burst to the first window of the job that is queued behind it.
         self.turnover = Margin(0.6 * quick_s, 0.25, ignored=2)
         # From the end of the forwarded pilots to the moment when the data must leave the relays.
-        # It adds to the age of every gain, so it is the tightest.
-        self.gains = Margin(quick_s, _LONGEST_HOLD_S, ignored=3)
+        # It adds to the age of every gain, so it is the tightest. It has no headroom: a longer
+        # margin moves the relays' own work later too, so their delays would seem to grow with it.
+        self.gains = Margin(quick_s, _LONGEST_HOLD_S, ignored=3, headroom=1.0)
         # The same span when the relays agree on the gains. Every algorithm of the run is given it,
         # so that all get equally fresh estimates.
         self.agreement = Margin(0.0, 2.5)

@@ -66,8 +66,8 @@ class Schedule:
         self._sounding_end: float | None = None
         self._gains_first_delay = float(bench.samples(2 * bench.loop.lead_s))
 
-    def sound(self, for_data: bool) -> Sounding:
-        """Measure every path once, and return the sounding.
+    def sound(self, for_data: bool, meanwhile: Callable[[], None] = lambda: None) -> Sounding:
+        """Measure every path once, and return the sounding. `meanwhile` runs during the wait.
 
         With `for_data`, a data burst is planned to follow, and `data_time` is set. If `send` has
         ordered this sounding already, what it was told then applies instead.
@@ -77,6 +77,7 @@ class Schedule:
             after = self._last_cycle_end
             margin = self._margins.lead if after is None else self._margins.resounding
             self._ordered = self._order(for_data, after, margin)
+        meanwhile()
         sounding = self._collect(self._ordered) if self._ordered else self._sound_alone(for_data)
         self._sounding_came_s = time.monotonic()
         return sounding

@@ -56,6 +56,11 @@ class Tracker:
     def __len__(self) -> int:
         return len(self._history)
 
+    def prepare(self) -> None:
+        """Fit the filters that will check the next sounding, so that its gains need not wait."""
+        if len(self._history) >= 2:
+            self._fitted()
+
     def add(self, sounding: Sounding) -> int | None:
         """Take a sounding, unless it contradicts those before. Then return the relay that does.
 

@@ -40,3 +40,11 @@ def test_frames_are_shortened_only_for_relays_that_are_always_late(late, short):
 def test_a_labs_long_lead_does_not_age_the_gains():
     lab, loopback = Margins(LoopTable(lead_s=0.05)), Margins(LoopTable())
     assert lab.lead.seconds == 0.05 and lab.for_gains_s == loopback.for_gains_s == 0.01
+
+
+def test_the_margin_for_gains_does_not_chase_delays_that_grow_with_it():
+    margins = Margins(LoopTable())
+    floor_s = margins.gains.seconds
+    for _ in range(200):
+        margins.gains.met(margins.gains.seconds - 0.0015)
+    assert margins.gains.seconds == floor_s
