@@ -1,10 +1,18 @@
 """One relay's step towards the MMSE weights. It does no I/O, so agents and controller share it.
 
-Equation 11 gives each relay its weight from its own channels and one shared number, λ. The relays
-agree on it in waves. The leader sends out a `Proposal`, `Sums` flow back, and it takes one step of
-Newton's method on 1/√power(λ). The first wave floods the links, and each relay takes the neighbour
-that reached it first as its parent. Later waves use only that tree, and cost 2(M - 1) messages. A
-relay that is not selected adds nothing to the sums, but passes them on.
+Equation 11 of Ruan and de Lamare gives relay m its weight from its own channels and one shared
+number, λ, which is the least that keeps the relays' total power Σ |w_m|² within the budget:
+
+    |w_m| = |g_m| c_m / (λ + |g_m|²)
+
+g_m is its channel to the destination. c_m is the amplitude at which its signal, on arrival, best
+matches the wanted source's. The phase needs no agreement, since it only undoes the relay's own
+channels. `testbed/beamforming/mmse.py` has the full equations.
+
+The M relays agree on λ in waves. The leader sends out a `Proposal`, `Sums` flow back, and it takes
+one step of Newton's method on 1/√power(λ). The first wave floods the links, and each relay takes
+the neighbour that reached it first as its parent. Later waves use only that tree, and cost 2(M - 1)
+messages. A relay that is not selected adds nothing to the sums, but passes them on.
 """
 
 import math
@@ -51,8 +59,8 @@ class Relay:
     def __init__(self, gain: float, target: float, limit: float, links: tuple[int, ...]) -> None:
         self.amplitude = 0.0  # |w_m| at the last λ that it heard
         self.has_agreed = False  # that λ was the final one
-        self._pull = gain * target
-        self._pole = gain * gain
+        self._pull = gain * target  # |g_m| c_m
+        self._pole = gain * gain  # |g_m|²
         self._cap = math.sqrt(limit)
         self._capped = False
         self._children = list(links)

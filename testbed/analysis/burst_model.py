@@ -1,5 +1,9 @@
 """Computes the SINR that one burst's gains would give on other paths than the estimated ones.
 
+There are M relays and K sources, of which the first is wanted. `F` (M, K) holds the channels to the
+relays and `g` (M,) those to the destination. A path is their product, g_m f_mk. Powers are relative
+to the noise, which is 1 at every receiver.
+
 Random changes use fixed draws, so that a run's numbers are the same at every reading.
 """
 
@@ -47,7 +51,9 @@ class BurstModel:
         """Draws of the true paths, given the variance (M, K) of the estimated ones' errors."""
         network, gains = self.network, self.gains
         paths = network.g[:, None] * network.F
-        # Of a path that is barely above the noise, much of the estimate is noise.
+        # Of a path that is barely above the noise, much of the estimate is noise. `trust` is the
+        # Wiener factor that shrinks it, with a floor so that no path vanishes. An estimate that is
+        # too large also overstates |g|, and with it the noise that the relay forwards.
         power = np.mean(np.abs(paths) ** 2, axis=1, keepdims=True)
         trust = np.clip(1 - variance / np.maximum(power, 1e-100), 0.1, 1)
         errors = self._errors(np.abs(gains) ** 2 @ (trust * variance))

@@ -33,6 +33,9 @@ def command(
     """Compute weights and selection for every round of CHANNELS (.npz, .mat or .csv).
 
     Without --scenario, all of --snr-db, --inr-db and --total-power-dbw are needed.
+
+    In the table, power is the relays' total, on a linear scale on which 1 is 0 dBW. Exchanges are
+    the messages between neighbouring relays. --json adds the complex gain that each relay applies.
     """
     flags = NetworkFlags(**shared)
     levels = {
@@ -48,7 +51,7 @@ def command(
         snr_db = scenario.network.snr_db
         click.echo(f"solve leaves out [sweep], and uses an SNR of {snr_db:g} dB.", err=True)
     results = solve_file(channels, scenario, channel_layout)
-    note_single_step(scenario)
+    note_single_step(scenario)  # warns if an algorithm that learns was given no steps to do so
     if as_json:
         document = {"results": [vars(result) for result in results]}
         click.echo(json.dumps(document, allow_nan=False))

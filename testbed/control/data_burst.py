@@ -1,4 +1,11 @@
-"""The orders for one data burst, which all sources send at once and the relays weight."""
+"""The orders for one data burst, which all sources send at once and the relays weight.
+
+Times are in samples on the round's common time line, and each node's clock turns them into its own
+ticks. The windows nest, so that a small error in timing cuts nothing off: the sources send 3 MARGIN
+beyond each end of the payload, the relays forward 2 MARGIN, and the destination takes in 1 MARGIN.
+
+Markers follow the data. They are short pilots that show whether each radio did its part.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +22,8 @@ from testbed.control.markers import MarkedOrders, add_markers, marker_samples
 from testbed.control.transmission import Transmission
 from testbed.scenario.timing import MARGIN
 
-# What `loop.fixed_delay = false` adds to the forward delay of the data.
+# What `loop.fixed_delay = false` adds to the forward delay of the data. That setting serves only to
+# show what it costs when the data is not forwarded with the pilots' delay.
 _LOOSE_DELAY_S = 0.001
 
 
@@ -44,6 +52,8 @@ class DataBurst:
     def received(self, bench: Bench, results: Mapping[str, m.Result]) -> Burst:
         """Check that the destination's answer fits its order. Raises BurstFailed if not."""
         order, measured = self.orders.measure, result_of(results, bench.destination, m.Measured)
+        # The answer has one entry for each source. Samples come only on request, at 8 bytes each,
+        # and without the markers: `data_count` is the part of the window before those.
         kept = 8 * (order.data_count or order.count) * order.keep_samples
         sizes = {len(measured.powers), len(measured.steady)}
         sizes |= {len(measured.dropouts or measured.steady)}
@@ -116,6 +126,7 @@ def plan_data(
         expected(bench, calibration, name, sends[name], window, (count - 1) / 2)
         for name in calibration.sources
     )
+    # `carriers` tells the destination at which frequencies our own transmitters may leak a tone.
     order = m.Measure(
         listen, count, sources, loop.correct_frequency, keep_samples, calibration.carriers
     )

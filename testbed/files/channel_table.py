@@ -1,4 +1,9 @@
-"""Reads channels from the rows of a text table that names its links."""
+"""Reads channels from the rows of a text table that names its links.
+
+A row holds one link or several, each in a set of gain columns such as `re` and `im`. A link's ends
+are named in the row's cells, in those columns' headings, or one in each. The result is `F`, from
+each source to each relay, and `g`, from each relay to the destination.
+"""
 
 import re
 from array import array
@@ -58,14 +63,14 @@ def read_links(
         if read.keys
     ]
     label, link, line = np.concatenate([np.array(read.keys) for read in entries]).reshape(-1, 3).T
-    column = plan.round_column
+    column = plan.round_column  # one that numbers the rounds, or only orders them, as a time does
     if column and column.meaning.quantity == "round":
         rounds = _numbered_rounds(path, labels)[label]
     elif len(link) == len(links):  # no link is there twice, whatever other columns say
         rounds = np.zeros_like(link)
-    elif not plan.node_columns:
+    elif not plan.node_columns:  # the headings name all links, so each row is a round
         rounds = np.unique(line, return_inverse=True)[1]
-    else:
+    else:  # the rows with the same time or other label make a round
         rounds = _ordered_rounds(list(labels))[label]
     relays, slots, first_numbers = _positions(path, links)
     table = _LinkTable(path, rounds, relays[link], slots[link], line, first_numbers)
@@ -104,7 +109,7 @@ def _read_rows(
                 read.keys.extend((label, link, line))
                 for column in source.columns:
                     read.numbers.extend(_number(numbers, column, cells[column.index], line))
-    numbers.check_marks(plan.header.separator)
+    numbers.check_marks(plan.header.separator)  # refuses ambiguous decimal commas and points
     return entries, labels, list(links)
 
 
@@ -115,6 +120,7 @@ def _number(
         return float(cell), 0.0
     if column.meaning.unit == "deg":
         cell = cell.rstrip("° ")
+    # The quantity "h" is a whole complex gain. Any other is one real part of it, such as a phase.
     value = numbers.read(cell, column.heading, line, real=column.meaning.quantity != "h")
     return value.real, value.imag
 
