@@ -1,10 +1,13 @@
 """Child processes that cannot outlive their parent, however it ends.
 
 The parent holds the other end of each child's standard input. The system closes it even after
-`kill -9`, and the child takes the end of its input as the order to leave.
+`kill -9`, and the child takes the end of its input as the order to leave. A child that is
+stopped cannot read its input, so each child first calls `wake_when_parent_dies`.
 """
 
+import ctypes
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -15,6 +18,7 @@ ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_
 # Otherwise glibc hands each burst's arrays back to the system, and page faults triple.
 _KEEP_HEAP = {"MALLOC_TRIM_THRESHOLD_": str(16 << 20), "MALLOC_MMAP_THRESHOLD_": str(4 << 20)}
 _GRACE_S = 3.0
+_PR_SET_PDEATHSIG = 1  # from <linux/prctl.h>
 
 
 def start_child(
@@ -27,7 +31,7 @@ def start_child(
 ) -> subprocess.Popen[bytes]:
     """Run a module in its own process group, so that Ctrl-C reaches the parent alone.
 
-    It stays in the parent's session. There the system wakes a stopped child when the parent dies.
+    It stays in the parent's session, where POSIX wakes a stopped child when the parent dies.
     """
     return subprocess.Popen(
         # -P keeps a folder called `nodes` in the user's directory from replacing ours.
@@ -39,6 +43,17 @@ def start_child(
         pass_fds=pass_fds,
         process_group=0,
     )
+
+
+def wake_when_parent_dies() -> None:
+    """Have Linux send this process SIGCONT when its parent dies. Call it in the main thread.
+
+    The rule of POSIX misses a child whose stop is still under way, and a child that is adopted
+    within its session, as in a container. SIGCONT does nothing to a child that is running, which
+    matters because Linux also sends it when only the thread that started the child ends.
+    """
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGCONT))
 
 
 def stop_children(children: Iterable[subprocess.Popen[bytes]]) -> None:

@@ -11,6 +11,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from nodes.children import wake_when_parent_dies
 from sim_backend import directions, wire
 from sim_backend.air import Air, TooLate
 from sim_backend.connection import AirRequest, DeviceConnection
@@ -172,6 +173,7 @@ class AirServer:
 
 
 def _main(descriptor: str, folder: str) -> None:
+    wake_when_parent_dies()
     listener = socket.socket(fileno=int(descriptor))
     try:
         AirServer(listener).serve()

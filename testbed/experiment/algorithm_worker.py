@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from nodes.children import wake_when_parent_dies
 from nodes.errors import InputError
 from testbed.beamforming import plugins
 from testbed.beamforming.algorithms import AlgorithmError, Beamformer
@@ -127,6 +128,7 @@ def _leave_with_parent(lifeline: int) -> None:
 def main() -> None:
     """Serve on the two file descriptors that the arguments give: requests, and stacks."""
     requests, stacks = map(int, sys.argv[1:])
+    wake_when_parent_dies()
     threading.Thread(target=_leave_with_parent, args=(os.dup(0),), daemon=True).start()
     # The user's code finds no input, and its prints stay out of a JSON document.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)

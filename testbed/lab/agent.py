@@ -12,6 +12,7 @@ from pathlib import Path
 import msgspec
 
 from nodes.agent import Agent
+from nodes.children import wake_when_parent_dies
 from nodes.errors import InputError
 from nodes.keys import read_private
 from nodes.limits import Limits
@@ -73,6 +74,8 @@ def run_agent(
     air to use without SoapySDR. A `child` leaves when its standard input closes. A `supervised`
     agent was started by `relaybeam up`, and follows `testbed.lab.lifeline`.
     """
+    if child or supervised:
+        wake_when_parent_dies()
     # `up` adds the time and the name to each line itself.
     label = "" if supervised else f"%(asctime)s {name.replace('%', '%%')}: "
     logging.basicConfig(level=logging.INFO, format=f"{label}%(message)s")

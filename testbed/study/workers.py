@@ -18,6 +18,7 @@ from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
+from nodes.children import wake_when_parent_dies
 from nodes.errors import InputError, RunError
 
 Result = TypeVar("Result")
@@ -124,6 +125,7 @@ def _follow(lifeline: Connection) -> None:
         lifeline.poll(None)
         os._exit(1)
 
+    wake_when_parent_dies()
     threading.Thread(target=watch, daemon=True).start()
 
 

@@ -6,10 +6,12 @@ import re
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 from testbed.control.observer import Observer
@@ -88,6 +90,43 @@ def test_a_run_resumed_after_kill_9_equals_an_unbroken_one(desk, cli, scenario):
     before, after = ([row["measured_sinr_db"] for row in c["rows"]] for c in (broken, resumed))
     assert after[: len(before)] == before
     assert resumed["rows"] == unbroken_rows(desk, cli)
+
+
+# Runs a command and adopts its orphans, as a container's first process may.
+ADOPTER = """
+import ctypes, subprocess, sys, time
+PR_SET_CHILD_SUBREAPER = 36
+assert ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0) == 0
+subprocess.Popen(sys.argv[1:])
+time.sleep(300)
+"""
+OWN_ALGORITHM = """
+import numpy as np
+def small(network):
+    return np.full(len(network.g), 0.01 + 0j)
+"""
+
+
+def test_stopped_children_leave_after_kill_9_even_if_another_process_adopts_them(desk):
+    # POSIX wakes a stopped child only as its process group is orphaned, which an adopter prevents.
+    # A stop that is still under way when the parent dies is missed too, but that cannot be timed.
+    (desk.folder / "own.py").write_text(OWN_ALGORITHM)
+    scenario = ENDLESS.replace("max-sinr", "own.py:small")
+    adopter = start(desk, scenario, prefix=[sys.executable, "-c", ADOPTER])
+    (controller,) = wait_until(psutil.Process(adopter.pid).children, "the controller")
+    children = {}
+    try:
+        desk.more_rounds(adopter, 2)
+        children = {" ".join(child.cmdline()): child.pid for child in controller.children()}
+        for kind in ("sim_backend.serving", "relay1", "algorithm_worker"):
+            assert any(kind in command for command in children), children
+        for pid in children.values():
+            os.kill(pid, signal.SIGSTOP)
+        controller.kill()
+        wait_until(lambda: not alive(children), "the children to exit", timeout_s=10)
+    finally:
+        for pid in filter(is_alive, [controller.pid, *children.values()]):
+            os.kill(pid, signal.SIGKILL)
 
 
 def listening_addresses(pids):
