@@ -72,8 +72,8 @@ def read_links(
         rounds = np.unique(line, return_inverse=True)[1]
     else:  # the rows with the same time or other label make a round
         rounds = _ordered_rounds(list(labels))[label]
-    relays, slots, first_numbers = _positions(path, links)
-    table = _LinkTable(path, rounds, relays[link], slots[link], line, first_numbers)
+    relays, slots, first_numbers, sources = _positions(path, links)
+    table = _LinkTable(path, rounds, relays[link], slots[link], line, first_numbers, sources)
     return table.arrange(np.concatenate(gains), counted=column is not None)
 
 
@@ -194,8 +194,11 @@ def _ordered_rounds(labels: list[str]) -> _Integers:
     return np.unique(values, return_inverse=True)[1]
 
 
-def _positions(path: Path, links: list[_Link]) -> tuple[_Integers, _Integers, dict[str, int]]:
-    """Each link's relay from 0 and its slot, and the number at which the file starts each role."""
+def _positions(path: Path, links: list[_Link]) -> tuple[_Integers, _Integers, dict[str, int], int]:
+    """Return each link's relay from 0, and its slot.
+
+    Then come the number at which the file starts each role, and how many nodes it calls a source.
+    """
     numbers: dict[str, set[int | None]] = {}
     for link in links:
         for node in link:
@@ -227,7 +230,7 @@ def _positions(path: Path, links: list[_Link]) -> tuple[_Integers, _Integers, di
             raise InputError(
                 f"{path}: its numbers make {count} {role}s, past the limit of {limit}. Use fewer."
             )
-    return np.array(relays), np.array(slots), first
+    return np.array(relays), np.array(slots), first, sources
 
 
 @dataclass(frozen=True)
@@ -240,6 +243,7 @@ class _LinkTable:
     slots: _Integers
     lines: _Integers
     first_numbers: dict[str, int]  # of each role, so that messages count as the file does
+    sources: int  # the file calls the nodes of any later slots interferers
 
     def arrange(self, gains: _Complex, counted: bool) -> tuple[_Complex, _Complex]:
         """Return F and g, if every link is there once in every round.
@@ -277,6 +281,7 @@ class _LinkTable:
     def _name(self, place: int | np.integer, shape: tuple[int, int, int]) -> str:
         round_, position, slot = np.unravel_index(place, shape)
         relay = f"relay{position + self.first_numbers['relay']}"
-        source = f"source{slot - 1 + self.first_numbers.get('source', 1)}"
+        role, base = ("source", 1) if slot <= self.sources else ("interferer", 1 + self.sources)
+        source = f"{role}{slot - base + self.first_numbers.get(role, 1)}"
         ends = f"{relay} to destination" if slot == _TO_DESTINATION else f"{source} to {relay}"
         return f"the link from {ends} in round {round_ + self.rounds.min()}"

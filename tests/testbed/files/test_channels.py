@@ -259,6 +259,8 @@ ONWARD = "0,relay1,destination,1,2\n"
         (joined(table()[:-1]), "relay3 to destination in round 1 is missing"),
         (HEAD + ONWARD, "source1 to relay1 in round 0 is missing"),
         (CSV + joined(table()[1:2]), "line 32: .*source1 to relay1 .* repeated from line 2"),
+        (HEAD + ONWARD + "0,source1,relay1,1,2\n0,interferer2,relay1,1,2", "interferer1 to relay1"),
+        (HEAD + ONWARD + "0,interferer0,relay1,1,2\n" * 2, "interferer0 to relay1 .* repeated"),
         (CSV[:-20], "line 31: .*cut short"),
         (HEAD + "2,source1,relay1,1,2\n2,relay1,destination,1,2", "from 0 or 1"),
         (HEAD + ONWARD + "999999,source16,relay128,1,2", "round 0 is missing"),
@@ -276,7 +278,7 @@ ONWARD = "0,relay1,destination,1,2\n"
         ("round,from,to,re,im,Re\n", "two columns are named re"),
         (ONWARD, "no header row"),
     ],
-    ids=range(20),
+    ids=range(22),
 )
 def test_bad_csv_is_refused_with_its_cause_and_place(read, content, message):
     with pytest.raises(InputError, match=message):
