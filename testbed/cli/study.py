@@ -22,6 +22,7 @@ from testbed.cli.network_flags import (
     note_single_step,
     print_table,
 )
+from testbed.experiment.interrupts import prompt_interrupts
 from testbed.report.style import FIGURE_STYLES
 from testbed.sizes import MAX_RELAYS, MAX_SOURCES
 from testbed.study.convergence import ConvergenceEnd
@@ -111,7 +112,7 @@ def command(
     )
     if keys := sweeps_left_out(kind, scenario):
         click.echo(f"study {kind} leaves out the sweep of {', '.join(keys)}.", err=True)
-    with _progress(study.draws) as advance:
+    with prompt_interrupts(), _progress(study.draws) as advance:
         folder, rows = write_study(study, out, Workers(workers, scheduler), advance, style)
     if as_json:
         document = {"rows": [dataclasses.asdict(row) for row in rows], "folder": str(folder)}

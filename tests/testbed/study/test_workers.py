@@ -115,7 +115,7 @@ def test_a_local_worker_that_dies_fails_the_study(cli, tmp_path):
     assert "worker process died" in done.stderr
 
 
-@pytest.mark.parametrize("how", ["ctrl-c", "kill"])
+@pytest.mark.parametrize("how", ["ctrl-c", "terminate", "kill"])
 def test_no_worker_outlives_the_study(tmp_path, how):
     (tmp_path / "stuck.py").write_text(
         "import time\ndef gains(network):\n    open('busy', 'w').close()\n    time.sleep(100)\n"
@@ -135,11 +135,13 @@ def test_no_worker_outlives_the_study(tmp_path, how):
         children = psutil.Process(study.pid).children()
         if how == "kill":
             study.kill()
+        elif how == "terminate":
+            study.terminate()
         else:
             os.killpg(study.pid, signal.SIGINT)
         # The workers hold the other end of this pipe, so it closes only when they have ended.
         _, stderr = study.communicate(timeout=30)
     assert len(children) >= 2
-    if how == "ctrl-c":
+    if how != "kill":
         assert (study.returncode, stderr.strip()) == (130, "Interrupted.")
         assert not (tmp_path / "out").exists()
