@@ -17,7 +17,7 @@ from testbed.files import matlab, text
 from testbed.files.stored_array import StoredArray, add, refusing_damage
 
 MAX_BINARY_BYTES = 1024 * text.MIB
-HEAD_BYTES = 1024  # so much of a file's start shows its format
+HEAD_BYTES = 1024  # the bytes at a file's start that are read to tell its format
 
 
 def _list_npy(path: Path) -> dict[str, StoredArray]:

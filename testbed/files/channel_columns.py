@@ -5,6 +5,9 @@ A table names the two ends of a link in its rows, in its headings, or one in eac
     long        from,to,re,im                           one link in a row
     wide        source1_relay1,relay1_destination,...   one round in a row
     by relay    relay,source1,source2,destination       one relay in a row
+
+A round is one snapshot of all links. `layout` holds the user's answers to what a file leaves open
+(`channel_layout`), and `channel_names` says what each heading means.
 """
 
 import re
@@ -29,7 +32,8 @@ from testbed.files.csv_cells import SEPARATORS, TITLE_LINES, TableHeader, split_
 from testbed.files.numbers import split_complex
 from testbed.files.text import quote
 
-# The sets of columns that give a complex gain. The first that a table has is used.
+# The sets of columns that give a complex gain. The first that a table has is used. "h" is the
+# gain itself: a complex number, or a level if it is real and a phase stands beside it.
 _GAIN_FORMS = (
     ("re", "im"),
     ("magnitude", "phase"),
@@ -50,7 +54,7 @@ _NAMED_IN_LAYOUT = ("round", "from", "to", "re", "im", "h")
 
 @dataclass(frozen=True)
 class TableColumn:
-    """One column that is of use."""
+    """A column whose heading was recognised. `index` counts from 0."""
 
     index: int
     heading: str
@@ -116,7 +120,7 @@ class TablePlan:
 
 
 def find_header(lines: list[str], layout: Layout) -> TableHeader | None:
-    """The line that names the most columns of use, or None if none names two."""
+    """The line with the most recognised headings, or None if no line has two."""
     best, most = None, 1.0
     for line, content in enumerate(lines[:TITLE_LINES], start=1):
         for separator in SEPARATORS:
@@ -151,7 +155,7 @@ def _with_units(header: TableHeader, lines: list[str]) -> TableHeader:
 
 
 def _columns(headings: list[str], layout: Layout) -> list[TableColumn]:
-    """The columns that are of use. The layout's names go before the usual spellings."""
+    """The recognised columns. A name in the layout takes priority over the usual spellings."""
     named = {layout[key].lower(): key for key in _NAMED_IN_LAYOUT if key in layout}
     columns = []
     for index, heading in enumerate(headings):
@@ -210,7 +214,7 @@ def plan_table(path: Path, header: TableHeader, layout: Layout) -> TablePlan:
 def _refuse_strays(
     place: str, header: TableHeader, gains: list[GainColumns], suspect: Callable[[str], bool]
 ) -> None:
-    """Refuse a heading that may be a link's, since leaving out an interferer raises the SINR."""
+    """Refuse an unused column that may hold a link. Leaving out an interferer raises the SINR."""
     links = {group.nodes for group in gains}
     for heading in filter(None, header.headings):
         meaning = column_meaning(heading)

@@ -1,7 +1,8 @@
 """The layout: one line of text with which a user settles what a channel file leaves open.
 
 It is a list of `key=value`, such as "F=H_sr, g=h_rd" or "phase=deg". The same text goes into the
-flag --channel-layout, the scenario key sim.channel_layout and the argument `layout`.
+flag --channel-layout, the scenario key sim.channel_layout and the argument `layout`. F is the
+channels from the sources to the relays, and g those from the relays to the destination.
 """
 
 import re
@@ -15,7 +16,7 @@ Layout = dict[str, str]
 _KEYS: dict[str, tuple[str, ...]] = {
     # The names of arrays, or ranges of columns in a matrix, and the order of F's axes.
     **dict.fromkeys(("F", "g", "axes"), ()),
-    # The names of a table's columns.
+    # The names of a table's columns. "h" is a column of complex gains.
     **dict.fromkeys(("round", "from", "to", "re", "im", "h"), ()),
     # The names of nodes, separated by spaces.
     **dict.fromkeys(("sources", "relays", "destination"), ()),

@@ -17,7 +17,8 @@ class ColumnMeaning(NamedTuple):
     """What a column holds.
 
     The heading `source1_relay2_re` has the quantity "re" and two nodes. `re` has no node, since
-    its rows name them. Of two columns with one meaning, that with the lower `rank` is used.
+    its rows name them. Of two columns with one meaning, that with the lower `rank` is used: a
+    spelling ranks by its place in its list, and a heading with further words ranks 100 later.
     """
 
     quantity: str  # a key of _QUANTITIES
@@ -59,6 +60,7 @@ _QUANTITIES = _by_spelling(
         "power": "power pwr",
         "loss": "loss pathloss attenuation",
         "phase": "phase angle ang arg phi theta",
+        # The gain itself, usually as one complex number.
         "h": "h channel coefficient coeff coef csi complex gain value",
     }
 )
@@ -68,6 +70,7 @@ _UNITS = _by_spelling(
 # Words that add nothing beside another: h_real, tx_node, round_no, time_s.
 _FILLERS = {"part", "node", "name", "id", "no", "nr", "num", "number", "index", "idx", "of", "in"}
 _FILLERS |= {"to", "s", "ms", "us", "f", "g", *(w for w, (q, _) in _QUANTITIES.items() if q == "h")}
+# The columns that say which round or link a row is for, and hold no part of a gain.
 KEY_QUANTITIES = ("round", "sequence", "from", "to", "relay", "link")
 
 
@@ -122,7 +125,9 @@ def _quantity(words: Iterable[str]) -> ColumnMeaning | None:
     quantity, rank = _QUANTITIES[word]
     if quantity == "h" and units:
         quantity = "phase" if units[0] in ("deg", "rad") else "magnitude"
-    if quantity == "round":  # only a column called just that must count from 0 or 1
+    # A heading such as `round_no` need only order the rounds, and outranks the other sequences.
+    # Only a column called plain `round` or `rounds` must count from 0 or 1.
+    if quantity == "round":
         quantity, rank = "sequence", -101
     return ColumnMeaning(quantity, (), units[0] if units else None, rank + 100)
 
@@ -130,7 +135,7 @@ def _quantity(words: Iterable[str]) -> ColumnMeaning | None:
 def _take_nodes(words: list[str]) -> tuple[tuple[NodeName, ...], list[str]]:
     """Split a heading's words into the nodes that they name, and the rest."""
     joined = " ".join(words)
-    # F_2_1 and f21 are F[relay 2, source 1], and g_2 is g[relay 2].
+    # F_2_1 and f21 mean source 1 to relay 2, and g_2 means relay 2 to the destination.
     joined = re.sub(r"\bf (?:(\d+) (\d+)|(\d)(\d))\b(?! \d)", r"source \2\4 relay \1\3", joined)
     joined = re.sub(r"\bg (\d+)\b", r"relay \1 destination", joined)
     nodes, rest = [], []

@@ -2,7 +2,8 @@
 
 A row holds one link or several, each in a set of gain columns such as `re` and `im`. A link's ends
 are named in the row's cells, in those columns' headings, or one in each. The result is `F`, from
-each source to each relay, and `g`, from each relay to the destination.
+each source to each relay, and `g`, from each relay to the destination, for every round (one
+snapshot of all links). `layout` holds the user's answers to what a file leaves open.
 """
 
 import re
@@ -195,9 +196,10 @@ def _ordered_rounds(labels: list[str]) -> _Integers:
 
 
 def _positions(path: Path, links: list[_Link]) -> tuple[_Integers, _Integers, dict[str, int], int]:
-    """Return each link's relay from 0, and its slot.
+    """Return each link's relay (from 0) and slot, each role's first number, and a source count.
 
-    Then come the number at which the file starts each role, and how many nodes it calls a source.
+    A role's first number is 0 or 1, as the file counts. The count leaves out the nodes that the
+    file calls interferers, whose slots follow those of its sources.
     """
     numbers: dict[str, set[int | None]] = {}
     for link in links:

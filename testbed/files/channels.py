@@ -1,4 +1,9 @@
-"""The one reader of channel files: F from the sources to the relays, and g from there onwards."""
+"""Reads a channel file of any supported format into two arrays of complex amplitude gains.
+
+F (rounds, relays, sources) holds the channels from the sources to the relays, and g (rounds,
+relays) those from the relays to the destination. A round is one snapshot of all links. A layout
+is the user's answer to what a file leaves open; `channel_layout` defines it.
+"""
 
 import re
 from collections.abc import Mapping
@@ -188,7 +193,10 @@ def _in_standard_order(path: Path, F: NDArray[Any], g: NDArray[Any], stated: str
 
 
 def _shape(path: Path, F: _Shape, g: _Shape) -> tuple[int, int, int]:
-    """Find (rounds, relays, sources). Axes of length 1 may come and go; the order may not."""
+    """Find (rounds, relays, sources) from the shapes of F and g.
+
+    Axes of length 1 may be missing or added, but the others must be in that order.
+    """
     if 0 in F or 0 in g:
         raise InputError(f"{path}: F {F} and g {g} must not be empty. Save at least one round.")
     if len(F) == 3:

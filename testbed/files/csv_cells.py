@@ -15,7 +15,7 @@ from testbed.files.numbers import NumberReader, split_complex
 from testbed.files.text import quote
 
 SEPARATORS = ",;\t| "
-TITLE_LINES = 100  # a table starts within so many lines
+TITLE_LINES = 100  # a table must start within this many lines of the top of its file
 
 # The spaces inside a complex number, as in MATLAB's 2.1 + 0.4i and numpy's 1. -1.2j.
 _SPACED_SIGN = re.compile(r"(?<=[0-9.]) {0,9}([+-]) {0,9}(?=[0-9.,]{1,40}(?:e[+-]?\d+)?[ij])")
@@ -80,7 +80,10 @@ def rows_below(
 
 
 def read_matrix(path: Path, lines: list[str], decimal: str | None) -> NDArray[np.complex128] | None:
-    """A table that holds only numbers, as (rows, columns). None if it is no such table."""
+    """Read a table that holds only numbers, as (rows, columns). None if it is no such table.
+
+    `decimal` is "point" or "comma" if the user has said which decimal mark the file has.
+    """
     lines = [line.replace("[", " ").replace("]", " ").strip(" ").rstrip(";") for line in lines]
     for above, content in enumerate(lines[:TITLE_LINES]):
         if re.fullmatch(r"[0-9.e+-]+ \*", content):

@@ -21,6 +21,7 @@ def read_impulse_responses(path: Path) -> tuple[NDArray[np.complex128], float]:
     """Return the responses (responses, taps), and the taps' spacing in seconds.
 
     The file is .npz or .mat. The last axis of its array `cir` is the delay, in steps of `dt_s`.
+    Each response is scaled so that its strongest tap has magnitude 1, and is shifted in frequency.
     """
     arrays = list_arrays(path)
     if arrays is None:
@@ -50,10 +51,11 @@ def read_impulse_responses(path: Path) -> tuple[NDArray[np.complex128], float]:
 
 
 def _across_the_band(responses: NDArray[np.complex128]) -> NDArray[np.complex128]:
-    """Shift each response so that its own frequency in the sounder's passband lies at zero.
+    """Shift each response in frequency, so that a random bin of the passband lies at 0 Hz.
 
-    A narrow signal would otherwise meet only the sounder's centre, where it may remove DC. Such a
-    notch passes for long echoes: in public UWB data it made a room 8 dB less flat than it is.
+    The passband is the bins whose power, summed over the responses, exceeds 0.99 of the mean. A
+    narrow signal would otherwise meet only the centre, where the channel sounder may remove DC.
+    That notch looks like long echoes: in public UWB data it made a room 8 dB less flat than it is.
     """
     count, taps = responses.shape
     spectrum = np.sum(np.abs(np.fft.fft(responses)) ** 2, axis=0)

@@ -1,8 +1,8 @@
 """Lists the variables of MATLAB and Octave files. A struct's fields are named `struct.field`.
 
 Format 4 is read by scipy, and 7.3 by h5py. Formats 5 to 7 are read here, because scipy's reader
-crashes the process on one wrong type code, and unpacks a struct of any size. The tests hold this
-reader to files that scipy and Octave write.
+crashes the process on one wrong type code, and unpacks a struct of any size. The tests check this
+reader against files that scipy and Octave write. `order` is the file's byte order, "<" or ">".
 """
 
 import math
@@ -119,7 +119,10 @@ def _is_one_struct(flags: int, shape: tuple[int, ...]) -> bool:
 def _add_variable(
     arrays: dict[str, StoredArray], content: memoryview, order: str, field: str | None = None
 ) -> None:
-    """List one unpacked variable, or each of its fields. A field's name is kept by its struct."""
+    """List one unpacked variable, or each field of a struct.
+
+    A field's own header has no name, so the caller passes it as `field`.
+    """
     name, flags, shape = _variable_header(content, order)
     name = field or name
     if not _is_one_struct(flags, shape):
@@ -228,7 +231,8 @@ def list_octave_text(path: Path) -> dict[str, StoredArray]:
     starts = list(_OCTAVE_VARIABLE.finditer(content))
     ends = [*(start.start() for start in starts[1:]), len(content)]
     arrays: dict[str, StoredArray] = {}
-    # The members of a struct or a cell array follow it. This holds the prefix of each that is due.
+    # The members of a struct or a cell array follow it in the file. This stack holds a prefix,
+    # such as "name.", for each member that is still to come.
     prefixes: list[str] = []
     for start, end in zip(starts, ends, strict=True):
         name = (prefixes.pop() if prefixes else "") + start[1].strip()

@@ -75,7 +75,10 @@ class NumberReader:
         return complex(float(parts[0].replace(",", ".")), float(parts[1].replace(",", ".")))
 
     def check_marks(self, separator: str) -> None:
-        """Refuse the file if a mark in the numbers read so far may separate thousands."""
+        """Refuse the file if a point or comma in the numbers read so far may separate thousands.
+
+        `separator` is the character between cells. With ";", the usual decimal mark is a comma.
+        """
         if len(self._first) == 2:
             (line, cell), (other_line, other) = sorted(self._first.values(), reverse=True)
             raise InputError(

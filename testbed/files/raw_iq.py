@@ -77,7 +77,7 @@ def _hertz(number: str | None) -> float | None:
 
 
 def open_raw(path: Path, stated: SampleType | None) -> Recording:
-    """Open interleaved I and Q. A stated type goes before that in the name."""
+    """Open interleaved I and Q. `stated`, the user's sample type, overrules that in the name."""
     size, named = text.file_size(path), format_in_name(path)
     stored = stated or named.datatype
     if stored is None:

@@ -88,7 +88,7 @@ def open_recording(name: Path | str, stated: SampleType | None = None) -> Record
 
 
 def read_recording(name: Path | str, max_samples: int = MAX_WHOLE_SAMPLES) -> Recording:
-    """Open a short recording that runs on without a gap. Its `samples` are all of it, complex64.
+    """Open a short recording with no gap or retune. Its `samples` hold all of it, as complex64.
 
     waveform = read_recording("mine.sigmf-meta", max_samples=65536).samples
     """

@@ -1,4 +1,8 @@
-"""IQ recordings that are stored as arrays: stereo WAV, .npy, and a variable in .mat or .npz."""
+"""IQ recordings that are stored as arrays: stereo WAV, .npy, and a variable in .mat or .npz.
+
+These files give their own sample type. So each opener ignores `stated`, the user's type, which
+`recordings.open_recording` passes to the openers of all formats.
+"""
 
 import warnings
 from collections.abc import Mapping

@@ -62,7 +62,7 @@ def sample_type(datatype: str) -> SampleType | None:
 
 
 class Discontinuity(NamedTuple):
-    """A place where a recording's metadata shows that it does not run on."""
+    """A place where a recording's metadata shows a gap or a retune."""
 
     sample: int  # the first one after it
     what: str  # such as "the radio was retuned"
@@ -79,7 +79,8 @@ class Recording:
     sample_rate_hz: float | None = None  # None if the file does not give it
     carrier_hz: float | None = None
     assumptions: tuple[str, ...] = ()  # whatever was not read from a header, as sentences
-    # A function of the sample rate, which timestamps need and which may come from elsewhere.
+    # Lists the gaps and retunes, given the sample rate in Hz. Timestamps show a gap only with a
+    # rate, which may come from the user and not from the file.
     discontinuities: Callable[[float | None], tuple[Discontinuity, ...]] | None = None
 
     @property
@@ -132,7 +133,7 @@ def _as_complex(values: NDArray[Any]) -> Samples:
 def interleaved(source: Path | bytes, offset_bytes: int, stored: SampleType) -> ReadStored:
     """The reader for samples that follow each other from `offset_bytes` on, in a file or in memory.
 
-    A file is read and not mapped, so that the parts which have been used leave the memory.
+    A file is read and not memory-mapped, so that the parts already used do not stay in memory.
     """
 
     def read(first: int, stop: int) -> NDArray[Any]:

@@ -1,7 +1,8 @@
 """Reads and writes SigMF recordings: pairs of files, and archives.
 
 The `sigmf` library is not used here. It takes longer to validate a burst than to simulate one,
-and it unpacks archives of any size. The tests hold this module to the library in both directions.
+and it unpacks archives of any size. The tests check that each reads what the other writes.
+`stated` is the user's sample type, which counts only if the metadata lacks core:datatype.
 """
 
 import bz2
@@ -80,7 +81,7 @@ def write_recording(
 
 
 def find_by_stem(path: Path) -> Path | None:
-    """The pair or archive that `link` stands for, where no file has just that name."""
+    """The .sigmf-meta file or archive that a bare name stands for: `rx` for `rx.sigmf-meta`."""
     stem = path.name.removesuffix(".sigmf-")  # where a shell's completion stops
     return next(
         filter(None, (_beside(path, stem, end) for end in (_META, *ARCHIVE_SUFFIXES))), None

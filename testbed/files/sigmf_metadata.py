@@ -1,4 +1,7 @@
-"""SigMF metadata, as the specification has it and as public data sets write it."""
+"""SigMF metadata, as the specification has it and as public data sets write it.
+
+A capture is SigMF's word for one segment of a recording, from its `sample_start` onwards.
+"""
 
 import json
 import math
@@ -73,7 +76,7 @@ class SigmfMetadata(msgspec.Struct, frozen=True):
         """The retunes and gaps between captures. Without a rate, timestamps cannot show a gap."""
         captures = sorted(self.captures, key=lambda capture: capture.sample_start)
         found = []
-        # A capture that leaves a field out is compared with nothing, and the next with the last.
+        # A capture with no frequency or timestamp is skipped there, and its neighbours compared.
         for before, after in pairwise(c for c in captures if c.frequency is not None):
             if after.frequency != before.frequency:
                 change = f"from {before.frequency:.10g} to {after.frequency:.10g} Hz"
@@ -98,7 +101,7 @@ def _lost_so_far(capture: _CaptureFields) -> int:
 
 
 def _timestamp(value: object) -> tuple[Fraction, float] | None:
-    """An ISO 8601 time in seconds, with the step of its last digit. None for anything else."""
+    """An ISO 8601 time and its resolution, both in seconds. None for anything else."""
     match = re.fullmatch(r"(.{10,}:\d\d)(?:[.,](\d{1,18}))?(\D.*)?", str(value).strip())
     if not match:
         return None
@@ -130,7 +133,11 @@ def parse_metadata(path: Path, raw: bytes) -> SigmfMetadata:
 
 
 def _standard_form(document: Any) -> Any:
-    """Undo what data sets do to the layout: a wrapper, one object for a list, nulls, no `core:`."""
+    """Repair the ways in which data sets depart from SigMF.
+
+    They wrap the document in another object, give one object in place of a list, write nulls,
+    or leave out the prefix `core:`.
+    """
     if not isinstance(document, dict):
         return document
     inner = [value for value in document.values() if isinstance(value, dict) and "global" in value]

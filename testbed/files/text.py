@@ -8,7 +8,7 @@ from nodes.errors import InputError
 
 MIB = 2**20
 MAX_TEXT_BYTES = 128 * MIB
-# Stands for a byte of a legacy code page. Which page it was, no file says.
+# Stands for a byte of a legacy code page, which cannot be decoded since no file names its page.
 UNREADABLE = "\ufffd"
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
@@ -30,7 +30,7 @@ def quote(value: object) -> str:
 
 
 def is_file(path: Path) -> bool:
-    """Whether this names a regular file. Unlike `Path.is_file`, it raises for no name."""
+    """Whether this names a regular file. Unlike `Path.is_file`, it never raises OSError."""
     try:
         return path.is_file()
     except OSError:
