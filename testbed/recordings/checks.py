@@ -1,4 +1,9 @@
-"""Faults of a recording that make its SINR mislead. Each check returns a warning, or None."""
+"""Faults of a recording that make its SINR mislead. Each check returns a warning, or None.
+
+The reference is the known waveform that was sent, and `burst` is the part of the capture that
+holds it. `signal` is the fitted reference, and `rest` the residual: the capture minus `signal`.
+`stored` is the file's sample type, and a rail is I or Q alone.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +15,8 @@ from testbed.files.samples import SampleType
 from testbed.recordings import detection
 from testbed.recordings.fitting import decibels, energy, power_ratio
 
-_MAX_CLIPPED = 1e-3
+_MAX_CLIPPED = 1e-3  # as a share of the samples
+# The losses of SINR that earn a warning: from a changing gain, and from the reference's own DC.
 _MAX_UNSTEADY_DB = 1.0
 _MAX_OWN_MEAN_DB = 0.5
 # Fewer levels than this are a noiseless modulation's, whose extremes are common by design.
@@ -66,7 +72,7 @@ def wrong_sign(capture: Samples, stored: SampleType | None) -> str | None:
 
 
 def reference_mean(sinr_db: float, dc_free_db: float) -> str | None:
-    """Warn if the reference's own DC limits the figure."""
+    """Warn if the reference's own DC limits the SINR. `dc_free_db` is the SINR without that DC."""
     if dc_free_db - sinr_db < _MAX_OWN_MEAN_DB:
         return None
     return (
@@ -78,7 +84,8 @@ def reference_mean(sinr_db: float, dc_free_db: float) -> str | None:
 def unsteady_gain(signal: Samples, rest: Samples) -> str | None:
     """Warn if one gain does not fit the whole signal, and estimate what that costs."""
     errors, energies = detection.block_gains(rest, signal)
-    # Noise differs from one block to the next. A gain that wanders or stops does not.
+    # `errors` is each block's departure from the fitted gain. Noise is independent between blocks,
+    # so neighbours' differences measure it. Any further scatter is a slow change of the gain.
     scaled = errors * np.sqrt(energies)
     scatter, noise = np.mean(np.abs(scaled) ** 2), np.mean(np.abs(np.diff(scaled)) ** 2) / 2
     if errors.size < 32 or scatter < 2 * noise + 1e-8 * energies.mean():
@@ -97,7 +104,10 @@ def unsteady_gain(signal: Samples, rest: Samples) -> str | None:
 def find_other_copy(
     rest: Samples, reference: Samples, burst: slice, frequency: float
 ) -> int | None:
-    """Where a second whole copy of the reference starts, outside the burst that was fitted."""
+    """The sample at which a second whole copy of the reference starts, outside `burst`, or None.
+
+    `frequency` is the fitted copy's frequency offset, in cycles per sample.
+    """
     if rest.size < 2 * reference.size:
         return None
     elsewhere = rest.copy()

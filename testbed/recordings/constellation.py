@@ -1,7 +1,8 @@
 """The constellation of a fitted waveform. Its symbol clock and pulse are found from the reference.
 
-Of several symbol periods, matched filters and sampling phases, the right ones leave the power of
-the reference's own symbols least spread out.
+The reference is the known waveform that was sent. Several symbol periods, matched filters and
+sampling phases are tried on it, and those that give its symbols the lowest kurtosis,
+E|x|⁴ / (E|x|²)², are applied to the recording too. Periods are in upsampled samples.
 """
 
 from typing import NamedTuple
@@ -16,12 +17,12 @@ from testbed.recordings.fitting import SpanFit
 
 _MAX_SAMPLES = 2**13
 _UPSAMPLING = 8
-_PHASES = 16
+_PHASES = 16  # sampling instants that are tried within one symbol
 _ROLL_OFFS = (None, 0.2, 0.35, 0.5, 1.0)  # of a root-raised-cosine filter; None is no filter
 _MIN_SYMBOLS = 32
-# The mean fourth power over the squared mean power is 1 for PSK, 1.38 for 64-QAM and 2 for OFDM.
+# The kurtosis is 1 for PSK, 1.38 for 64-QAM and 2 for OFDM.
 _MAX_KURTOSIS = 1.6
-_MIN_EYE_OPENING = 0.15  # by which that ratio must differ between sampling phases
+_MIN_EYE_OPENING = 0.15  # by which the kurtosis must differ between sampling phases
 
 _Complex = NDArray[np.complexfloating]
 
@@ -35,7 +36,7 @@ class ConstellationPoints(NamedTuple):
 
 
 class _SymbolClock(NamedTuple):
-    """How to filter and sample the upsampled waveform, and how spread out that leaves it."""
+    """How to filter and sample the upsampled waveform, and the kurtosis of the resulting points."""
 
     kurtosis: float
     period: float
@@ -77,7 +78,11 @@ def _symbol_clock(waveform: _Complex, spectrum: _Complex) -> _SymbolClock | None
 
 
 def _possible_periods(waveform: _Complex, spectrum: _Complex) -> list[float]:
-    """Symbol periods that suit the bandwidth: whole samples, and the power's strongest line."""
+    """Candidate symbol periods, from the bandwidth and from the spectrum of |waveform|².
+
+    That spectrum has a line at the symbol rate. The candidates are the line's period, and both
+    estimates rounded to whole samples of the recording.
+    """
     density, cycles = np.abs(spectrum) ** 2 + 1e-30, fft.fftfreq(spectrum.size)
     centre = np.average(cycles, weights=density)
     # A flat spectrum of this width has the same variance, and its width is the symbol rate.

@@ -1,8 +1,11 @@
 """Finds a waveform anywhere in a recording, at any frequency offset, and decides if it is there.
 
-The destination knows its bursts to a millisecond and a few hertz, so it can try every cell of
-delay and frequency. A recording has up to 10¹² cells. Products of samples a fixed lag apart do not
-depend on the offset, so they give a shortlist of delays, and one FFT for each gives its frequency.
+Products of samples a fixed lag apart do not depend on the offset, so they give a shortlist of
+delays, and one FFT for each gives its frequency. Trying every cell (one pair of delay and
+frequency), as `nodes.dsp.search` does, would be too slow: a recording has up to 10¹² cells.
+
+The template is the waveform that is sought, and `flat` is a capture after `flatten`. Delays are in
+samples, and frequencies in cycles per sample.
 """
 
 import math
@@ -24,6 +27,7 @@ _LAG_WORK = 2**27
 SHORTLIST_WORK = 2**23
 _KEPT_SPECTRUM_POINTS = 2**22
 _MAX_BLOCKS = 128
+# A delay counts if the template's energy inside the capture is at least this share of its maximum.
 _MIN_OVERLAP = 0.3
 # ln(1 / the chance of a false find in one recording), with a margin as the blocks are not ideal.
 _LOG_FALSE_ALARM_ODDS = 18.0
@@ -160,7 +164,10 @@ def best_frequency(flat: Samples, template: Samples, delay: int) -> Peak:
 
 
 def correlation_samples(waveform: Samples) -> float:
-    """How many neighbouring samples carry the same information: about the samples per symbol."""
+    """How many neighbouring samples carry the same information: about the samples per symbol.
+
+    It is mean(S²) / mean(S)² for the power spectrum S, or the sample rate over the bandwidth.
+    """
     length = min(max(waveform.size // 8, 1), 256)
     pieces = waveform[: waveform.size - waveform.size % length].reshape(-1, length)
     density = np.mean(np.abs(fft.fft(pieces)) ** 2, axis=0, dtype=np.float64)
@@ -172,7 +179,8 @@ def block_gains(
 ) -> tuple[NDArray[np.complex128], NDArray[np.float64]]:
     """The waveform's gain in successive blocks of about equal energy, and those energies.
 
-    With a `period`, a block takes in the same part of every period.
+    A block's gain is Σ capture · conj(waveform) / Σ |waveform|². With a `period`, in samples, a
+    block takes in the same part of every period.
     """
     power, product = np.abs(waveform).astype(np.float64) ** 2, capture * waveform.conj()
     if period is not None and period < waveform.size:
@@ -197,13 +205,14 @@ def without_tone(waveform: Samples, of: Samples) -> Samples:
 
 
 def is_present(capture: Samples, template: Samples, peak: Peak, period: int, cells: int) -> bool:
-    """Whether the template is at `peak`, given that this is the best of so many cells.
+    """Whether the template is really at `peak`, which was the best of `cells` searched cells.
 
     A correlation peak proves little: spurs, coloured noise and a stranger's packet with the same
     preamble all make one. But only the waveform itself has the same gain in block after block.
     With B blocks of anything else, the share of their energy that one gain explains exceeds x
     with a probability of about (1 − x)^(B − 1), whatever the level and colour. Periods are folded
-    together first, because a spur also matches every period alike.
+    together first, because a spur also matches every period alike. `period` is their length in
+    samples: the template may be several repeats of one waveform.
     """
     span, part = overlap(capture.size, template, peak.delay)
     # Framing and a mean put lines into a waveform's spectrum, and a spur would match any of them.

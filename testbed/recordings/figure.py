@@ -1,4 +1,7 @@
-"""Draws what `measure` found: where the waveform is, its spectrum and its constellation."""
+"""Draws what `measure` found: where the waveform is, its spectrum and its constellation.
+
+The rest is the residual: the recording minus the fitted waveform.
+"""
 
 from pathlib import Path
 

@@ -1,6 +1,8 @@
 """Refines a rough match into the least-squares fit of one delay, frequency offset and gain.
 
-The fit itself is the destination's (`nodes.dsp.fit`). What is left over is called the rest.
+`nodes.dsp.fit` gives the model and does the fit. Its `Path` is a waveform with a delay in samples,
+a frequency offset in cycles per sample, and a stretch, which is the fractional offset between the
+two sample clocks. The residual of a fit is called the rest.
 """
 
 import math
@@ -14,9 +16,9 @@ from nodes.dsp.search import Peak
 from nodes.dsp.waveform import Reference
 from nodes.radio import Samples
 
-# Silence around a waveform that is sent once, which holds the tails of its fractional delay.
+# Samples of silence around a waveform that is sent once, for the tails of its fractional delay.
 _GUARD = 256
-MAX_CLOCK_ERROR = 200e-6  # the largest difference between two sample clocks that is fitted
+MAX_CLOCK_ERROR = 200e-6  # the largest stretch that is fitted: 200 ppm
 _MAX_STEPS = 10
 _MAX_SINR = 1e13
 
@@ -45,9 +47,9 @@ class SpanFit(NamedTuple):
 class _LineFit(NamedTuple):
     """An error in timing or phase, as a straight line over time."""
 
-    centre: float
-    level: float
-    slope: float
+    centre: float  # the weighted mean time, in samples from the middle of the span
+    level: float  # the error at `centre`: in samples for timing, and radians for phase
+    slope: float  # its change per sample
     explained: float  # the energy that the slope takes from the rest
 
 
@@ -66,7 +68,10 @@ def fit_once(capture: Samples, template: Samples, peak: Peak) -> SpanFit:
 
 
 def may_be_looped(capture: Samples, period: Samples, once: SpanFit) -> bool:
-    """Whether the samples next to one copy could hold others. It spares a fit to all of them."""
+    """Whether the samples next to the copy fitted in `once` could hold repeats of `period`.
+
+    This quick test on a short span saves fitting a loop to the whole capture.
+    """
     span = around(once.span.start, once.span.stop, once.fit.rest.size // 2, capture.size)
     looped = fit(capture[span], [once.path_in(span)._replace(reference=Reference.of(period))])
     explained = float(np.var(looped.part(0))) * looped.rest.size
@@ -104,10 +109,10 @@ def _converge(capture: Samples, span: slice, path: Path) -> SpanFit:
 
 
 def _next_step(found: Fit) -> Path | None:
-    """One more Gauss–Newton step, if one is left.
+    """The path after one more Gauss–Newton step in delay, frequency and stretch. None if settled.
 
-    `refine` stops once SINR has settled, which leaves a weak signal's delay rough. It also takes
-    the sample clocks' difference as known, where a recording must show it.
+    This goes further than `refine`, which stops once the SINR has settled and so leaves a weak
+    signal's delay rough. `refine` also takes the stretch as known, and here it must be estimated.
     """
     path, count, part = found.paths[0], found.rest.size, found.part(0)
     spectrum = np.fft.fft(path.reference.samples)
@@ -119,7 +124,7 @@ def _next_step(found: Fit) -> Path | None:
     later = float(np.clip(-timing.level, -0.5, 0.5))
     higher = float(np.clip(phase.slope / (2 * np.pi), -0.25 / count, 0.25 / count))
     stretch = path.stretch
-    # A drift is fitted only where it is both certain and worth about 0.01 dB.
+    # A stretch is fitted only where it is both certain and worth about 0.01 dB.
     if timing.explained > energy(found.rest) * max(2e-3, 50 / count):
         stretch = float(np.clip(stretch + timing.slope, -MAX_CLOCK_ERROR, MAX_CLOCK_ERROR))
     if (

@@ -1,4 +1,8 @@
-"""Searches a recording that is too long for the memory, one block at a time."""
+"""Searches a recording that is too long for the memory, one block at a time.
+
+The reference is the known waveform that was sent, and the template is the part of it that is
+sought. Each block is searched by the method of `detection`.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,7 +18,7 @@ from testbed.recordings import detection
 
 _BLOCK_SAMPLES = 2**18
 _MAX_TEMPLATE_SAMPLES = 2**16  # of a longer reference, only the strongest part is sought
-_GROUP = 256  # of so many neighbouring delays, only the best is shortlisted
+_GROUP = 256  # in each group of this many neighbouring delays, only the best is shortlisted
 
 # Called with the samples that have been searched, and the number in all.
 ReportProgress = Callable[[int, int], None]
@@ -24,7 +28,7 @@ class BlockMatch(NamedTuple):
     """The best match in one block."""
 
     start: int  # the sample at which the reference would start
-    score: float
+    score: float  # the correlation's energy over its variance in noise, as a linear ratio
     present: bool  # whether it is surely the reference
 
 

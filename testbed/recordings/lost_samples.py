@@ -3,6 +3,7 @@
 An RTL-SDR or an overloaded host drops samples and leaves no mark. The waveform then runs on from
 a later point, and a fit with one delay counts all of it after that place as noise. Short probes
 along the capture each find the delay by themselves, and neighbours that disagree enclose a jump.
+A probe is one correlation of a short part with the reference, which is the known waveform.
 """
 
 from typing import NamedTuple
@@ -19,9 +20,9 @@ from testbed.recordings.fitting import MAX_CLOCK_ERROR, around, energy
 
 _MAX_PROBES = 128
 _PROBE_WORK = 2**23  # probes times the reference's length, which bounds the time
-_PROBE_SNR = 150  # after correlating over one probe
+_PROBE_SNR = 150  # the linear SNR wanted after correlating over one probe, which sets its length
 _MIN_PROBE_SYMBOLS = 48
-_SURE_SIGMAS = 6.0
+_SURE_SIGMAS = 6.0  # the standard deviations by which a probe must rule out a delay
 _MIN_JUMP_SAMPLES = 0.7
 _PLACE_MARGIN = 10  # a place is possible if its error is within so many noise powers of the least
 _MAX_LISTED = 5
@@ -30,7 +31,8 @@ _MAX_LISTED = 5
 class DelayJump(NamedTuple):
     """A place where the waveform skips ahead."""
 
-    earliest: int  # these two samples lie far apart where the reference is silent
+    # The first and last sample at which it could lie: far apart if the reference is silent there.
+    earliest: int
     latest: int
     skipped: int  # samples, modulo the reference's length
     # If a pause between two whole copies would look the same: where those two copies start.
@@ -41,7 +43,7 @@ class _Probe(NamedTuple):
     """The delay that one short part of the capture shows."""
 
     span: slice
-    delay: float  # modulo the reference's length
+    delay: float  # in samples, modulo the reference's length
     gain: complex
     evidence: NDArray[np.float32]  # against each whole delay, in standard deviations
 
@@ -90,7 +92,8 @@ class _ProbeCorrelator:
         self.length = int(min(wanted, max(available // 8, _MIN_PROBE_SYMBOLS), available))
         self._match = fft.fft(reference).conj()
         likeness = np.abs(fft.ifft(np.abs(self._match) ** 2))
-        # Noise at two delays is as alike as the waveform is, and only their difference counts.
+        # The noise at two delays has the waveform's own autocorrelation ρ, so the noise in the
+        # difference of their heights scales with √(1 − |ρ|).
         self._unlike = np.sqrt(np.maximum(1 - likeness / likeness[0], 1e-3))
         # The reference's energy under a probe that starts at sample 0, for each delay.
         power = fft.fft(np.abs(reference) ** 2).conj()
@@ -110,8 +113,8 @@ class _ProbeCorrelator:
         best = int(np.argmax(heights))
         total = energy(part)
         noise = max(total - float(heights[best]) ** 2, 1e-4 * total) / part.size * self._spread
-        # That takes all of the rest to lie in the waveform's band. The wrong delays show how much
-        # of it does, if there are enough of them.
+        # That estimate puts all of the residual in the waveform's band. The correlations at the
+        # wrong delays measure the part that really is in band, if there are enough of them.
         wrong = heights[self._energies > 0.3 * self._energies.max()]
         if wrong.size > 64 * self._spread:
             noise = min(noise, 2 * float(np.median(wrong)) ** 2 + 1e-4 * noise)

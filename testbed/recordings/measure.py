@@ -1,4 +1,8 @@
-"""The SINR of a known waveform in a capture: its fitted power over the power of all the rest."""
+"""The SINR of a known waveform in a capture: its fitted power over the power of all the rest.
+
+The known waveform is the reference. It was either sent once, as a burst, or looped: repeated with
+no gap. The rest is the residual, the capture minus the fitted reference.
+"""
 
 import math
 from dataclasses import dataclass
@@ -41,7 +45,7 @@ class RecordingSinr:
     """What `measure` reports. The fields are the keys of its JSON."""
 
     sinr_db: float  # per sample, over `span_samples`
-    ci95_db: tuple[float, float]
+    ci95_db: tuple[float, float]  # the ends of its 95% confidence interval
     delay_samples: float  # where the reference starts; modulo its length when looped
     cfo_hz: float
     looped: bool
@@ -94,10 +98,10 @@ def fit_capture(
     blocked = without_own_mean(capture, found)
     signal, rest = separate(capture, blocked)
     dc_free_db, error = decibels(power_ratio(signal, rest)), _amplitude_error(signal, rest)
-    # The timing is that of the better fit, and the waveform that which was sent.
+    # Keep the delay and frequency of the DC-free fit, but refit the gain of the waveform as sent.
     path = blocked.path._replace(reference=found.path.reference)
     found = SpanFit(found.first, fit(capture[found.span], [path], constant=False))
-    # Where the waveform stands at its own first sample, as the two clocks drift apart.
+    # The delay changes as the sample clocks drift apart. Take it where the burst or capture starts.
     near = 0 if looped else round(found.path.delay) + found.first
     delay = found.path_in(slice(near, near + 1)).delay + near
     burst = slice(0, capture.size)
@@ -155,7 +159,7 @@ def _peak(samples: Samples) -> float:
 
 
 def normalised(samples: Samples, what: str) -> Samples:
-    """A copy with its peak near 1, since single precision must hold fourth powers of it."""
+    """A copy scaled to a peak near 1, so that its fourth powers fit single precision."""
     samples = np.array(samples, dtype=np.complex64)
     if samples.ndim != 1 or samples.size < MIN_SAMPLES or not np.isfinite(samples).all():
         raise InputError(
@@ -197,7 +201,10 @@ def _fit(capture: Samples, reference: Samples) -> tuple[SpanFit, bool]:
 
 
 def _find(capture: Samples, flat: Samples, reference: Samples, periods: int) -> SpanFit | None:
-    """Search for so many periods in a row, and fit them if they are really there."""
+    """Search for `periods` copies of the reference in a row, and fit them if they are there.
+
+    `flat` is the capture with its spectrum and envelope levelled, by `detection.flatten`.
+    """
     template = np.tile(reference, periods)
     peak = detection.locate(flat, template)
     found = fit_once(capture, template, peak)
@@ -214,7 +221,10 @@ def _find(capture: Samples, flat: Samples, reference: Samples, periods: int) -> 
 
 
 def _amplitude_error(signal: Samples, rest: Samples) -> float:
-    """The 95% relative error of √SINR. The scatter between blocks holds for any colour of rest."""
+    """The relative error of √SINR, at 95% confidence.
+
+    It is estimated from the scatter between blocks, so the rest need not be white.
+    """
     errors, energies = detection.block_gains(rest, signal)
     gain_variance = energies @ np.abs(errors) ** 2 / (energies.sum() * max(errors.size - 1, 1))
     powers = np.array([energy(block) / block.size for block in np.array_split(rest, 32)])

@@ -1,4 +1,8 @@
-"""Measures one file against another: opens both, settles their rate, and searches a long one."""
+"""Measures one file against another: opens both, settles their rate, and searches a long one.
+
+`heard` is the recording, and `known` the reference: the waveform that was sent, once or looped.
+`measure` does the fit, whose residual is called the rest.
+"""
 
 import math
 from collections.abc import Callable
@@ -25,7 +29,7 @@ MAX_REFERENCE_SAMPLES = 2**20
 
 # A recording up to this length is fitted in one piece. A longer one is searched in blocks first.
 _SHORT_SAMPLES = 2**20
-# The most over which one gain is fitted to a looped reference.
+# The most samples over which one gain is fitted to a looped reference.
 _MAX_FITTED_SAMPLES = 2**24
 # The part around a match that is fitted, if three times the reference is not longer.
 _WINDOW_SAMPLES = 2**18
@@ -207,7 +211,10 @@ def _fit_long(
 def _over_whole_span(
     found: FittedCapture, span: range, search: SearchResult, starts: list[int], length: int
 ) -> RecordingSinr:
-    """Count everything outside the fitted part as rest too, as a fit to the whole span would."""
+    """Count everything outside the fitted part as rest too, as a fit to the whole span would.
+
+    `starts` are the samples at which the search found the reference, and `length` is its size.
+    """
     result = found.result
     inside = energy(found.capture) / found.scale**2
     outside = max(search.energy / inside - 1, 0)
