@@ -38,6 +38,6 @@ def command(
 
 
 def _progress(text: str) -> None:
-    """Only on a terminal, so that saved output begins with the verdict."""
+    """Print progress, but only on a terminal, so that saved output begins with the verdict."""
     if sys.stderr.isatty():
         click.echo(text, err=True)

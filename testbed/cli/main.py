@@ -11,7 +11,7 @@ from nodes.children import ONE_THREAD
 from nodes.errors import InputError, RunError
 
 # Each lives in testbed.cli.<name> as `command`. They load on use, so that help is instant and an
-# agent never imports the desk's libraries.
+# agent never imports the libraries that only the controller and the reports need.
 COMMANDS = {
     "run": "Run an experiment, on loopback or in a lab.",
     "compare": "Show measured beside simulated SINR, or two runs.",
@@ -73,4 +73,4 @@ def main() -> None:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
-        gc.freeze()  # spares the last search of everything that was imported
+        gc.freeze()  # at exit, the garbage collector then skips everything that was imported

@@ -1,4 +1,7 @@
-"""`relaybeam study`: the paper's figures, and the convergence of consensus, by Monte Carlo."""
+"""`relaybeam study`: the paper's figures, and the convergence of consensus, by Monte Carlo.
+
+The paper is that of Ruan and de Lamare, arXiv 1707.00953.
+"""
 
 import contextlib
 import dataclasses

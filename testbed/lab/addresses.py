@@ -1,7 +1,7 @@
 """From the address at which the controller listens to the address that an agent must dial.
 
 `control.address` may name one IP address, one interface, or every interface (`*` or 0.0.0.0).
-Only the first can be dialled as it stands.
+Only the first can be dialled as it stands. An agent is the process that drives one radio.
 """
 
 import os
@@ -34,7 +34,7 @@ def numeric_address(address: str) -> str:
 def address_from_here(address: str) -> str:
     """On an agent's host, choose the address to dial, given the controller's numeric address.
 
-    `up` runs on the controller's host, so the SSH login that started this agent came from there.
+    `relaybeam up` runs on the controller's host, so this agent's SSH login came from there.
     """
     host, port = _split(address)
     caller = _ssh_caller()

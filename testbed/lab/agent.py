@@ -1,4 +1,4 @@
-"""Runs one agent in this process, as `relaybeam node` does."""
+"""Runs one agent, which drives one radio for the controller, as `relaybeam node` does."""
 
 import logging
 import math
@@ -29,8 +29,8 @@ class AgentLimits:
 
     band_hz: tuple[float, float] | None = None
     max_tx_gain_db: float | None = None
-    max_amplitude: float = 1.0
-    lease_s: float = 5.0
+    max_amplitude: float = 1.0  # of a sample that is sent, where full scale is 1
+    lease_s: float = 5.0  # how long the controller may be quiet before the radio is turned off
 
     def __post_init__(self) -> None:
         numbers = *(self.band_hz or ()), self.max_tx_gain_db or 0, self.max_amplitude, self.lease_s
@@ -70,9 +70,9 @@ def run_agent(
 ) -> None:
     """Serve the controller at the address `controller`, until this process is stopped.
 
-    `device` replaces the scenario's SoapySDR arguments, and `sim_air` is the socket of a simulated
-    air to use without SoapySDR. A `child` leaves when its standard input closes. A `supervised`
-    agent was started by `relaybeam up`, and follows `testbed.lab.lifeline`.
+    `device` replaces the scenario's SoapySDR arguments, and `sim_air` is the socket of a channel
+    simulator to use without SoapySDR. A `child` leaves when its standard input closes. A
+    `supervised` agent was started by `relaybeam up`, and follows `testbed.lab.lifeline`.
     """
     if child or supervised:
         wake_when_parent_dies()
@@ -90,7 +90,8 @@ def run_agent(
     agent = Agent(name, controller, key, open_radio, limits.transmit, limits.lease_s)
     logging.getLogger("relaybeam").info("Calling the controller at %s.", controller)
     leave = lifeline.answer_pings() if supervised else sys.stdin.fileno() if child else None
-    # An agent of a simulated radio inherits its priority, which is raised only on the wall clock.
+    # An agent of a simulated radio inherits its parent's scheduling priority, which is raised only
+    # when the simulation runs in real time.
     simulated = child or sim_air or (device or "").startswith("driver=relaybeam")
     with nullcontext() if simulated else real_time_priority():
         agent.serve(leave)

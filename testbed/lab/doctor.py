@@ -34,8 +34,8 @@ def examine(
 ) -> DoctorReport:
     """Check every node of a scenario. Nothing is radiated unless `transmit` is true.
 
-    `wait_s` bounds the wait for the agents. Without a file, this checks the host's SoapySDR and
-    the simulated radios of loopback.
+    `wait_s` bounds the wait for the agents, the processes that drive the radios. Without a file,
+    this checks the host's SoapySDR and the default scenario's simulated radios.
     """
     scenario = load_scenario(scenario_file)
     results = [] if scenario_file else [_own_soapy()]
@@ -65,7 +65,10 @@ def examine(
 
 
 def _rules_out_rounds(result: CheckResult) -> bool:
-    """Rounds need every node and every link. They may well explain a problem of another kind."""
+    """Whether this result is a problem that prevents the trial rounds (`trial_rounds`).
+
+    They need every node and every link. With a lesser problem they still run, and may explain it.
+    """
     tolerable = "versions", "noise floor", "phase stability"
     return result.verdict == "problem" and result.check not in tolerable
 

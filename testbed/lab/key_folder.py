@@ -1,4 +1,7 @@
-"""A lab's folder of keys: fills it, lists it, and hands its keys to `relaybeam up`."""
+"""A lab's folder of keys: fills it, lists it, and hands its keys to `relaybeam up`.
+
+They are the ZeroMQ CURVE keys (`nodes.keys`) by which the controller and nodes know each other.
+"""
 
 import fcntl
 from collections.abc import Iterator, Mapping, Sequence
@@ -42,7 +45,7 @@ def make_and_list_keys(
 
 @contextmanager
 def claim_keys(folder: Path, names: Sequence[str]) -> Iterator[dict[str, PrivateKey]]:
-    """Read these nodes' private keys, and lock them so that no second `up` starts their twins."""
+    """Read these nodes' private keys, and lock them so that no second `up` starts the same ones."""
     public = read_public(folder)
     if defects := [f"  {n}: {why}" for n in names if (why := _defect(folder, n, public))]:
         raise InputError(
@@ -65,7 +68,7 @@ def claim_keys(folder: Path, names: Sequence[str]) -> Iterator[dict[str, Private
 
 
 def _defect(folder: Path, name: str, public: Mapping[str, str]) -> str:
-    """Why no agent could be started with this name's private key in the folder, if so."""
+    """Say why this name's private key in the folder cannot be used, or return "" if it can."""
     path = folder / f"{name}.key"
     if name not in public:
         return "missing"

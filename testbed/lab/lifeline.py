@@ -26,7 +26,8 @@ ECHO = b"\x06"
 PING_S = 1.0
 # The agent leaves after this long without a ping.
 SILENCE_S = 10.0
-# `up` gives an agent up after this many pings without an echo, by when that agent has left.
+# `up` kills an agent after this many pings without an echo. That takes longer than `SILENCE_S`,
+# so an agent whose link was cut has already left.
 MAX_UNANSWERED = 12
 
 _INPUT, _OUTPUT = 0, 1

@@ -11,9 +11,10 @@ _LAST_LINES_S = 2.0
 
 
 class LabelledLog:
-    """Prints from a thread of its own, so that a paused terminal holds up no agent's pings.
+    """Prints each line with the time and a label, from a thread of its own.
 
-    `mark` stands before every label. Lines beyond a backlog of 10,000 are dropped.
+    A paused terminal thus cannot delay the pings that keep the agents alive (`lifeline`). `mark`
+    stands before every label. Lines beyond a backlog of 10,000 are dropped.
     """
 
     def __init__(self, write: Callable[[str], None], labels: Iterable[str], mark: str) -> None:

@@ -1,5 +1,7 @@
 """Simulated air and simulated SoapySDR devices for a lab file that names real radios.
 
+The air is the process that simulates the channels between the radios.
+
 `relaybeam up --rehearse` and `relaybeam air` both use `rehearse`. The controller is an ordinary
 `run` or `doctor`, which does not tell the air when a round starts. So one draw of the channels
 holds throughout, apart from the motion that the lab file's [sim] table asks for.
@@ -33,7 +35,7 @@ class Rehearsal:
     air: AirProcess
     environment: dict[str, str]  # by which SoapySDR finds the simulator's driver
     devices: dict[str, str]  # the SoapySDR arguments of each node, by name
-    remarks: list[str]  # what of the lab file is not played
+    remarks: list[str]  # warnings of settings in the lab file that are not simulated
 
 
 def load_lab(path: Path) -> Scenario:
@@ -80,6 +82,9 @@ def serve_air(lab_file: Path, socket: Path | None, write: Callable[[str], None])
 
 
 def _device(scenario: Scenario, node: Node, air: AirProcess) -> str:
-    """The simulated device imitates the node's own driver, unless `sim.soapy` names one for all."""
+    """The SoapySDR arguments of a node's simulated device.
+
+    It imitates the node's own driver, unless `sim.soapy` names one for all.
+    """
     own = device_args(scenario.sim.soapy or imitation_for(node.args), air.path, node.name)
     return ",".join(filter(None, (own, scenario.sim.soapy_args.get(node.name))))

@@ -1,4 +1,7 @@
-"""Keeps one agent process alive for each node, on this host or through `ssh`."""
+"""Keeps one agent process alive for each node, on this host or through `ssh`.
+
+An agent drives one radio. It shows that it is alive by echoing pings, as `lifeline` describes.
+"""
 
 import math
 import os
@@ -35,7 +38,7 @@ class AgentLaunch:
 
 
 class _AgentProcess:
-    """One life of an agent, or of the `ssh` that carries it."""
+    """One process of an agent, or the `ssh` that carries it, from its start to its end."""
 
     def __init__(self, launch: AgentLaunch) -> None:
         self.output, writing = os.pipe()

@@ -1,4 +1,8 @@
-"""Plays a few rounds for `doctor --transmit`, and names the faults that their samples show."""
+"""Plays a few rounds for `doctor --transmit`, and names the faults that their samples show.
+
+A round calibrates the radios, estimates the channels from pilots (a sounding), and measures the
+SINR of data bursts that the relays beamform.
+"""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -19,7 +23,7 @@ from testbed.scenario.plan import plan_rounds
 from testbed.scenario.schema import Scenario
 
 _CHECK = "trial rounds"
-# Its deep nulls are the first to suffer from any fault.
+# This algorithm's deep nulls on the interferers are the first to suffer from any fault.
 _ALGORITHM = "max-sinr"
 # Motion shows only between the soundings of one round, so each round has several bursts.
 _ROUNDS, _STEPS = 3, 3
@@ -60,7 +64,7 @@ def play_trial(
 
 
 def _judge(rounds: Sequence[Round]) -> CheckResult:
-    """No measurement at all is a problem, and one that is missing is a warning."""
+    """Report the median SINR. It is a problem if no round gave one, and a warning if some fail."""
     rows = [record.measurements[0] for record in rounds]
     if failures := [row.failure for row in rows if row.failure]:
         text = f"{len(failures)} of {len(rows)} rounds gave no SINR."

@@ -1,4 +1,4 @@
-"""Brings a lab's agents up and keeps them up, as `relaybeam up` does."""
+"""Starts a lab's agents, one process for each radio, and keeps them running: `relaybeam up`."""
 
 import shlex
 import shutil
@@ -73,7 +73,10 @@ def bring_up(
 def _launch(
     node: Node, key: PrivateKey, address: str, limits: AgentLimits, rehearsal: Rehearsal | None
 ) -> AgentLaunch:
-    """A real radio's arguments are not among the flags: the controller sends them."""
+    """Describe how to start this node's agent.
+
+    A real radio's SoapySDR arguments are not among the flags, since the controller sends them.
+    """
     arguments = ["node", "--supervised", "--name", node.name, "--controller", address]
     arguments += limits.flags()
     if rehearsal is None:

@@ -1,4 +1,7 @@
-"""What a lab's scenario must state: its nodes, its carrier and the controller's address."""
+"""What a lab's scenario must state: its nodes, its carrier and the controller's address.
+
+A lab is a scenario that lists its radios as [[nodes]].
+"""
 
 import ipaddress
 import re
@@ -9,10 +12,10 @@ from testbed.files.text import quote
 from testbed.scenario.toml_text import BadKey
 from testbed.sizes import MAX_RELAYS, MAX_SOURCES
 
+# A lab's default `loop.lead_s`, the time from the controller's decision to a burst's first sample.
 # Commands cross a real network, and real drivers need time to queue a burst.
 LAB_LEAD_S = 0.05
 
-# A name is also that of its key's file, and an argument on a command line.
 _DRIVER = re.compile(r"(^|,)\s*driver\s*=\s*[^\s,]")
 _ADDRESS = re.compile(r"tcp://(.+):([0-9]{1,5})")
 _INTERFACE = re.compile(r"[A-Za-z][A-Za-z0-9_-]{0,14}(\.[0-9]{1,4})?")
@@ -47,6 +50,7 @@ def _check_nodes(nodes: list[dict[str, Any]]) -> None:
     taken = {"controller": "the controller"}
     for index, node in enumerate(nodes):
         name = node["name"]
+        # A name is also that of its key's file, and an argument on a command line.
         if not NODE_NAME.fullmatch(name):
             raise BadKey(
                 ("nodes", index, "name"),
@@ -73,6 +77,7 @@ def _check_nodes(nodes: list[dict[str, Any]]) -> None:
 
 
 def _is_edge_address(address: str) -> bool:
+    """Whether a relay could listen here for its neighbours' consensus messages."""
     host, _, port = address.removeprefix("tcp://").rpartition(":")
     try:
         is_one_host = not ipaddress.ip_address(host.strip("[]")).is_unspecified

@@ -1,4 +1,8 @@
-"""From what a user wrote to a resolved scenario: every default filled in, every rule checked."""
+"""From what a user wrote to a resolved scenario: every default filled in, every rule checked.
+
+`schema` defines the keys. A scenario that lists [[nodes]] is a lab, and any other runs on
+loopback, with simulated radios on this host. A point is one combination of the swept values.
+"""
 
 import functools
 import operator
@@ -28,7 +32,7 @@ _TABLES = ("network", "radio", "loop", "control", "sim", "sweep")
 def load_scenario(
     path: Path | str | None, *, rounds: int | None = None, seed: int | None = None
 ) -> Scenario:
-    """Read a scenario file, or take the paper's network. `rounds` and `seed` replace its own."""
+    """Read a scenario file, or take every default for None. `rounds` and `seed` replace its own."""
     if path is None:
         return scenario_from_dict({}, rounds=rounds, seed=seed)
     path = Path(path)
@@ -50,7 +54,7 @@ def scenario_from_dict(
     rounds: int | None = None,
     seed: int | None = None,
 ) -> Scenario:
-    """The same for nested dictionaries, whose paths are relative to `folder`."""
+    """Resolve a scenario given as nested dictionaries, whose paths are relative to `folder`."""
     try:
         return _resolve(tidy(data), _overrides(rounds, seed), Path(folder))
     except BadKey as error:
@@ -65,7 +69,10 @@ def _overrides(rounds: int | None, seed: int | None) -> dict[str, Any]:
 
 
 def _resolve(data: dict[str, Any], overrides: dict[str, Any], folder: Path) -> Scenario:
-    """`data` holds only the keys that were given, which is how a default differs from a choice."""
+    """Apply the overrides, fill in the defaults, and check every point of the sweep.
+
+    `data` holds only the keys that the user gave, so a missing key asks for its default.
+    """
     data |= overrides
     for table in _TABLES:
         data.setdefault(table, {})
@@ -98,7 +105,8 @@ def _resolve_swept(data: dict[str, Any], key: str, number: int, folder: Path) ->
             raise BadKey((*place(key), number), error.problem) from None
         raise
     if key == "sim.channels":
-        # Stating what the first file sets refuses a later one that is shorter, or of another size.
+        # Fix the size and rounds from the first file, so that a later one is refused if it is
+        # shorter or of another size.
         data["network"] |= {"relays": resolved.network.relays, "sources": resolved.network.sources}
         data["rounds"] = resolved.rounds
     return functools.reduce(operator.getitem, key.split("."), one)

@@ -1,4 +1,9 @@
-"""The rounds that a scenario asks for, and what the controller is told about each."""
+"""The rounds that a scenario asks for, and what the controller is told about each.
+
+A round measures every algorithm on one draw of the channels. A point is one combination of the
+swept values. There are K sources, of which the first is wanted, and M relays. Powers are linear,
+relative to a receiver's noise.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -53,13 +58,13 @@ class RoundPlan:
     """All that the controller is told about one round."""
 
     setup: Setup  # as it is at this point of the sweep
-    index: int
+    index: int  # from 0, through the whole run
     draw: int  # which channels a simulation uses: the round's number within its point
     point: Point
-    powers: Real | None  # (K,). None when the controller is to measure them
-    budget: float
-    limits: Real | None
-    relays: tuple[int, ...]  # those that take part
+    powers: Real | None  # the sources', (K,). None when the controller is to measure them
+    budget: float  # the most power that all relays together may transmit
+    limits: Real | None  # the most that each relay may transmit, (M,), if that is limited
+    relays: tuple[int, ...]  # the positions, from 0, of those that take part
     levels_dbfs: tuple[float, ...]  # of each source
 
 
@@ -96,5 +101,5 @@ def plan_rounds(scenario: Scenario) -> Iterator[RoundPlan]:
 
 
 def algorithm_seed(scenario: Scenario, index: int) -> tuple[int, int]:
-    """For what an algorithm draws in round `index`. Every point of a sweep gets the same ones."""
+    """The seed of an algorithm's random draws in round `index`. Each point repeats the seeds."""
     return scenario.seed, index % scenario.rounds

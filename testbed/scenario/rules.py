@@ -1,4 +1,7 @@
-"""The rules that tie a scenario's keys together. They must hold at every point of its sweep."""
+"""The rules that tie a scenario's keys together.
+
+They must hold at every point of its sweep, that is, at every combination of the swept values.
+"""
 
 import itertools
 import math
@@ -38,7 +41,8 @@ def check_points(scenario: Scenario) -> None:
 def variants(scenario: Scenario) -> Iterator[tuple[Point, Scenario]]:
     """The scenario at each combination of the keys that are swept by their full names.
 
-    The short names of [sweep] set levels and the relays that take part, which break no rule.
+    A full name is one such as "loop.steps". The short names of [sweep], such as `snr_db`, are left
+    out: they only set levels and the relays that take part.
     """
     axes = {
         key: values for key, values in sweep_axes(scenario).items() if key in scenario.sweep.keys
@@ -67,6 +71,7 @@ def check_built_ins(scenario: Scenario) -> None:
 
 
 def _check_selection(scenario: Scenario, fewest: int | None) -> None:
+    """Refuse to select more relays than `fewest`, the least that take part at any point."""
     for name in ("min_relays", "fixed_relays"):
         if fewest is not None and (needed := getattr(scenario.selection, name) or 0) > fewest:
             raise BadKey(
@@ -85,7 +90,10 @@ def _check_faults(scenario: Scenario) -> None:
 
 
 def _check_edge_faults(points: Sequence[Consensus]) -> None:
-    """Refuse delay and loss that no point would apply, since they would seem to be harmless."""
+    """Refuse a delay or loss of messages between relays if no point runs consensus on the relays.
+
+    The setting would have no effect, and the results would make it seem harmless.
+    """
     if all(point.runs_on == "controller" for point in points):
         for name in ("delay_s", "loss"):
             if any(getattr(point, name) for point in points):

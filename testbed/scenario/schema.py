@@ -1,4 +1,9 @@
-"""Every key of a scenario, with its default and its range. docs/scenario.md explains them."""
+"""Every key of a scenario, with its default and its range. docs/scenario.md explains them.
+
+A scenario that lists [[nodes]] is a lab. Any other runs on loopback: on simulated radios, all on
+this host. An agent is the process that drives one radio. A round measures every algorithm on one
+draw of the channels, and a sounding estimates the channels from pilots that the relays forward.
+"""
 
 from typing import Annotated, Any, Literal
 
@@ -27,9 +32,9 @@ class NetworkTable(ScenarioTable, frozen=True, kw_only=True):
 
     relays: Relays = 5
     sources: Annotated[int, Meta(ge=1, le=MAX_SOURCES)] = 3
-    snr_db: PowerDb = 10.0
-    inr_db: PowerDb = 10.0
-    total_power_dbw: PowerDb = 1.0
+    snr_db: PowerDb = 10.0  # of the wanted source, before the channel's gain
+    inr_db: PowerDb = 10.0  # the same for each interferer
+    total_power_dbw: PowerDb = 1.0  # the budget that the relays share; the noise is 0 dBW
     # One limit for every relay, or one for each.
     relay_power_dbw: PowerDb | tuple[PowerDb, ...] | None = None
     # What the algorithms take each source's power P_k to be: the SNR or INR above, or its mean at
@@ -38,7 +43,10 @@ class NetworkTable(ScenarioTable, frozen=True, kw_only=True):
 
 
 class PropagationTable(ScenarioTable, frozen=True, kw_only=True):
-    """The paper's channel model. Without positions, every link has length 1."""
+    """Rayleigh fading, path loss and shadowing, as in Ruan and de Lamare (arXiv 1707.00953).
+
+    Without positions, every link has length 1. `path_gain_db` is the mean gain at that length.
+    """
 
     path_gain_db: PowerDb = 10.0
     path_loss_exponent: Annotated[float, Meta(ge=0, le=8)] = 2.0
@@ -57,15 +65,18 @@ class RadioTable(ScenarioTable, frozen=True, kw_only=True):
     source_level_dbfs: LevelDbfs = -12.0
     # The level of one relay that spends the whole power budget.
     relay_level_dbfs: LevelDbfs = -12.0
+    # The level that the choice of receive gain aims at.
     rx_level_dbfs: LevelDbfs = -14.0
 
 
 class LoopTable(ScenarioTable, frozen=True, kw_only=True):
     """The timing, the signals and the corrections of one round."""
 
+    # A relay sends each sample this long after it came in.
     forward_delay_s: Annotated[float, Meta(ge=0.002, le=1)] = 0.020
     # From the controller's decision to the first sample of a burst.
     lead_s: Annotated[float, Meta(ge=0.002, le=2)] = 0.010
+    # The error to allow for in reading a radio's clock.
     clock_error_s: Annotated[float, Meta(ge=1e-4, le=0.02)] = 0.00125
     max_offset_ppm: Annotated[float, Meta(ge=0, le=200)] = 45.0
     pilot_symbols: Annotated[int, Meta(ge=16, le=8192)] = 256
@@ -74,7 +85,7 @@ class LoopTable(ScenarioTable, frozen=True, kw_only=True):
     max_bursts: Annotated[int, Meta(ge=1, le=256)] = 16
     # Power of the forwarded pilots, relative to the budget.
     sounding_power_db: Annotated[float, Meta(ge=-40, le=0)] = 0.0
-    # Every algorithm has a sounding of its own, whatever this says.
+    # This has no effect: every algorithm has a sounding of its own.
     sound_each_algorithm: bool = False
     # Extrapolate the paths from the recent soundings to the moment of the data.
     predict: bool = True
@@ -90,7 +101,8 @@ class LoopTable(ScenarioTable, frozen=True, kw_only=True):
     # How long a user's algorithm may take over one call, before it is stopped.
     algorithm_timeout_s: Annotated[float, Meta(ge=0.01, le=86_400)] = 10.0
     cancel_leakage: bool = False
-    # Switch these off only to see what each is worth.
+    # Forward pilots and data with the same delay, take out each relay's pipeline delay, and take
+    # out frequency offsets. Switch these off only to see what each is worth.
     fixed_delay: bool = True
     calibrate_delay: bool = True
     correct_frequency: bool = True
@@ -103,8 +115,10 @@ class ControlTable(ScenarioTable, frozen=True, kw_only=True):
     address: Text = "tcp://127.0.0.1:5750"
     keys: Text = "keys"
     start_timeout_s: Wait = 120.0
+    # A node that is silent for this long counts as lost.
     silence_s: Annotated[float, Meta(ge=1.5, le=600)] = 5.0
-    # Left out: 600 in a lab, and 10 on loopback, where nobody restarts a node.
+    # How long to wait for a lost node that the run needs. Left out, it is 600 in a lab, and 10 on
+    # loopback, where nobody restarts a node.
     recovery_timeout_s: Wait | None = None
 
 
@@ -154,7 +168,8 @@ class Scenario(ScenarioTable, frozen=True, kw_only=True):
     seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 1
     rounds: Annotated[int, Meta(ge=1, le=MAX_ROUNDS)] = 20
     algorithms: tuple[Text, ...] = ("consensus", "lmmsec-g", "smmsec-g", "exhaustive", "max-sinr")
-    # Filled in for those that lie beside the scenario, so that their names stay as written.
+    # "file.py:function" for users' own algorithms, by name. The loader adds those that lie beside
+    # the scenario, so that their names stay as written.
     algorithm_files: dict[Text, Text] = {}
     network: NetworkTable = NetworkTable()
     propagation: PropagationTable = PropagationTable()
@@ -165,7 +180,7 @@ class Scenario(ScenarioTable, frozen=True, kw_only=True):
     control: ControlTable = ControlTable()
     sim: SimTable = SimTable()
     sweep: SweepTable = SweepTable()
-    # A scenario that lists nodes is a lab: its agents are started by hand.
+    # A scenario that lists nodes is a lab. Its agents are started by `relaybeam up` or by hand.
     nodes: tuple[Node, ...] = ()
 
     @property

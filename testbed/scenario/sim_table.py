@@ -1,6 +1,7 @@
 """The scenario's [sim] table: the simulated radios and air. The controller never sees it.
 
-docs/simulator.md explains each key.
+The air is the process that simulates the channels between the radios. A profile is a named set of
+a radio's impairments, chosen by `radios`. docs/simulator.md explains each key.
 """
 
 from typing import Annotated, Literal
@@ -38,6 +39,7 @@ class SimRadioTable(ScenarioTable, frozen=True, kw_only=True):
     random_phase: bool | None = None
     random_clock_origin: bool | None = None
     clock_read_error_s: Annotated[float, Meta(ge=0, le=0.02)] | None = None
+    # Phase noise, as the rms change of phase in 20 ms.
     wander_deg: Annotated[float, Meta(ge=0, le=180)] | None = None
     drift_hz_per_s: Annotated[float, Meta(ge=0, le=1000)] | None = None
     shared_reference: bool | None = None
@@ -60,6 +62,7 @@ class SimRadioTable(ScenarioTable, frozen=True, kw_only=True):
     settling_s: Annotated[float, Meta(ge=1e-6, le=1)] | None = None
     settling_ring_hz: Annotated[float, Meta(ge=0, le=1e6)] | None = None
 
+    # A transmitter outside the network: the share of time slots it fills, and its power over noise.
     outside_rate: _Share | None = None
     outside_db: PowerDb | None = None
     outside_kind: Literal["chirp", "noise", "tone"] | None = None
@@ -87,11 +90,13 @@ class SimTable(SimRadioTable, frozen=True, kw_only=True):
     """[sim]: the air, and the radios of all nodes."""
 
     radios: Radios = "tcxo"
+    # Scale the profile's phase noise and drift with the carrier, from their values at 915 MHz.
     wander_follows_carrier: bool = True
     nodes: dict[Text, SimNodeTable] = {}
     faults: tuple[PlantedFault, ...] = ()
 
     clock: Literal["virtual", "wall"] = "virtual"
+    # Run through the real SoapySDR library, with simulated devices that imitate this driver.
     soapy: Imitation | None = None
     # Added to a node's SoapySDR arguments, by node name, when `soapy` is set.
     soapy_args: dict[Text, Text] = {}

@@ -1,4 +1,7 @@
-"""The points of a sweep, and the scenario that is in force at each."""
+"""The points of a sweep, and the scenario that is in force at each.
+
+A point is one combination of the values that the scenario's [sweep] table lists.
+"""
 
 import itertools
 import json
@@ -40,7 +43,7 @@ def scenario_at(scenario: Scenario, point: Point) -> Scenario:
 
     A sweep of relays leaves `network.relays` alone, since every relay keeps its position in the
     arrays: `planned_relays` says which take part. Keys of the point that this scenario does not
-    sweep are ignored, such as the `sim` keys of a replay's original.
+    sweep are ignored, such as the `sim` keys of the run that is being replayed.
     """
     for name, recorded in point.items():
         key = FULL_NAMES.get(name, name)

@@ -1,4 +1,8 @@
-"""Which keys can be swept, on loopback and in a lab, and the limits of a sweep."""
+"""Which keys can be swept, on loopback and in a lab, and the limits of a sweep.
+
+A lab is a scenario that lists [[nodes]], and loopback is one that runs on simulated radios without
+them. A point is one combination of the swept values.
+"""
 
 import math
 

@@ -1,4 +1,9 @@
-"""The lengths of a round's bursts, and whether the relays can forward them in time."""
+"""The lengths of a round's bursts, and whether the relays can forward them in time.
+
+A relay receives a window of samples, and sends it on `loop.forward_delay_s` later. In a sounding
+(`testbed.control.sounding`), the relays forward pilots one at a time, each in its own slots. A
+frame is a run of slots that is short enough to be received whole before it is sent on.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -15,10 +20,10 @@ if TYPE_CHECKING:
 SLOT_GUARD = 16
 # Samples by which each hop's window is shorter, on each side, than the burst that it takes in.
 MARGIN = 32
-# The longest pilot of the calibration, which a faint hop gets.
+# The longest pilot of the calibration (`testbed.control.survey`), which a weak link gets.
 SURVEY_SYMBOLS = 4096
 
-# The least time in which a host could turn a received window round.
+# The least time that a relay's host needs between receiving a window and sending it on.
 _TURNAROUND_S = 0.003
 
 
@@ -28,11 +33,12 @@ def slot_symbols(loop: LoopTable) -> int:
 
 
 def slot_pitch(loop: LoopTable) -> int:
+    """The samples from the start of one slot to the start of the next."""
     return SAMPLES_PER_SYMBOL * slot_symbols(loop) + 2 * SLOT_GUARD
 
 
 def frame_samples(scenario: "Scenario | Setup") -> int:
-    """The longest sounding frame. It leaves the relays half the forward delay to turn it round."""
+    """The longest sounding frame. It leaves the relays at least half the forward delay to work."""
     delay_s = scenario.loop.forward_delay_s
     return int(min(delay_s / 2, delay_s - _TURNAROUND_S) * scenario.radio.sample_rate_hz)
 

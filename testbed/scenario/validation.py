@@ -27,7 +27,10 @@ _UNITS = {
 
 
 def tidy(data: object) -> dict[str, Any]:
-    """The keys that were given, spelled and typed as the schema has them."""
+    """Check a scenario's nested dictionaries, and spell and type their keys as the schema does.
+
+    No default is filled in. Raises BadKey for the first mistake.
+    """
     tidied: dict[str, Any] = _value(data, _schema(), ())
     return tidied
 
@@ -148,7 +151,7 @@ def _table(value: object, kind: inspect.StructType, key: Key) -> dict[str, Any]:
 
 
 def _sweep(value: object, kind: inspect.StructType, key: Key) -> dict[str, Any]:
-    """The [sweep] table, with the keys that go by their full names gathered under `keys`."""
+    """Check the [sweep] table, and gather full names such as `loop.steps` under `keys`."""
     own = {field.name for field in kind.fields}
     short: dict[str, object] = {}
     full: list[tuple[str, object]] = []
@@ -178,7 +181,7 @@ def _axes(
     """
     for part in spelling.split("."):
         if isinstance(kind, inspect.DictType):
-            # Only loopback's nodes can be named here, and their names are in lower case.
+            # Only the nodes of a scenario with no [[nodes]] can be named here, all in lower case.
             kind, key = kind.value_type, (*key, part.strip().lower())
             continue
         fields = {field.name: field.type for field in getattr(kind, "fields", ())}
