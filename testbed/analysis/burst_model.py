@@ -22,7 +22,7 @@ _DRAWS = 512
 
 @dataclass(frozen=True)
 class BurstModel:
-    """A set of gains (M,) on an estimated network. Every method returns an SINR in dB."""
+    """Gains (M,) on an estimated network. Each method returns an SINR in dB, or 512 draws of it."""
 
     network: Network
     gains: Complex
@@ -42,7 +42,8 @@ class BurstModel:
 
     def with_path_changes(self, variance: Real) -> Real:
         """Draws in which each path changes on its own, by a relative variance (M,) of up to 2."""
-        # A path that has lost the share 1 − ρ² of itself to a new one has changed by 2 (1 − ρ).
+        # A path with the correlation ρ (`kept`) to its old value has changed by the relative
+        # variance 2 (1 − ρ), and the share 1 − ρ² of its power is new.
         kept, arriving = 1 - np.minimum(variance, 2) / 2, self._arriving()
         errors = self._errors((1 - kept**2) @ np.abs(arriving) ** 2)
         return _db(kept @ arriving + errors, self._noise())
@@ -92,7 +93,7 @@ class BurstModel:
 
 def clipping_distortion(fraction: float) -> float:
     """The power cut off a Gaussian signal, over its own, when this share of samples clips."""
-    # A sample clips on either side of either rail.
+    # A sample can clip in four ways: I or Q, at the positive or the negative limit.
     tail = min(max(fraction, 1e-12), 0.9) / 4
     unit = NormalDist()
     level = -unit.inv_cdf(tail)

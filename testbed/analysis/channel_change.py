@@ -1,9 +1,10 @@
 """Fits how each relay's paths changed between two soundings.
 
-With paths h before and h' after, the fit is h'_mk = d_m c_k h_mk, for relay m and source k. A
-sounding knows each source's paths only up to a common phase. The factor c_k takes that up, along
-with any change in the source's level. The phases of d keep one common unknown, which `phase_steps`
-removes by comparing the relays with each other.
+The path h_mk is the channel from source k through relay m to the destination, and a sounding
+estimates all paths from pilots. With h before and h' after, the fit is h'_mk = d_m c_k h_mk, where
+d_m is the relay's change. A sounding knows each source's paths only up to a common phase. The
+factor c_k takes that up, along with any change in the source's level. The phases of d keep one
+common unknown, which `phase_steps` removes by comparing the relays with each other.
 """
 
 from dataclasses import dataclass
@@ -14,11 +15,11 @@ from numpy.typing import NDArray
 from testbed.analysis.soundings import SoundedPaths
 from testbed.runs.records import Complex, Real
 
-# However strong a path is, timing and frequency errors leave about this much of it unknown.
+# However strong a path is, timing and frequency errors leave this share of its amplitude unknown.
 _RELATIVE_ERROR = 0.01
 # Below about 10 dB of SNR, the error of a relay's phase is too far from Gaussian to be tested.
-_MAX_VARIANCE = 0.1
-_PASSES = 3
+_MAX_VARIANCE = 0.1  # of d_m
+_PASSES = 3  # of the alternating fit
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def fit_change(before: SoundedPaths, after: SoundedPaths) -> PathChange:
     factor = _ratio(cross @ sources.conj(), information)
 
     # What the fit leaves over shows when there was more noise than the error bars say. Only sizes
-    # count: sources are sounded in turn, so wander makes their phases disagree a little anyway.
+    # count: sources are sounded in turn, so phase noise makes their phases disagree a little.
     freedom = (old.shape[0] - 1) * (old.shape[1] - 1)
     left = np.abs(new) - np.abs(np.outer(factor, sources) * old)
     misfit = 2 * float(np.sum(weight * left**2))

@@ -3,6 +3,11 @@
 A cause is named when its own signature is there and it matters: it costs about 0.5 dB or more, or
 the receiver had to leave samples out or repeat bursts because of it. docs/diagnoses.md lists the
 signatures and limits.
+
+A cost is how far a cause typically moves the SINR, and the gap is measured less predicted SINR,
+both in dB. A path runs from one source through one relay to the destination, and a sounding
+estimates all paths from pilots. `symptoms.py` gathers the evidence, and `motion.py` tells moving
+channels from phase noise (`jitter`).
 """
 
 import math
@@ -22,12 +27,12 @@ from testbed.scenario.schema import LoopTable, Scenario
 _LEAST_MOTION_DB = 0.3
 # Incidents count when there are at least two, in at least this share of the occasions.
 _LEAST_INCIDENT_SHARE = 0.02
-_LEAST_LATE_SHARE = 0.08
-# Gains are normally about 1.4 forward delays old.
+_LEAST_LATE_SHARE = 0.08  # late bursts for each measurement, from which a host counts as slow
+# Gains count as old beyond this many times loop.forward_delay_s. About 1.4 times is normal.
 _SLOW_AGE = 2.5
-# Tones with this much power over the noise floor would cost 0.5 dB if they were left in.
+# Tones with this share of the noise floor's power would cost 0.5 dB if they were left in.
 _LEAST_TONES = 0.12
-# For each distortion, its name and two levels in the calibration pilots, in dB under the pilot.
+# For each distortion, its name and two levels in the calibration pilots, in dBc.
 # From the first it spoils soundings enough to explain a gap. From the second it also costs SINR
 # that the prediction cannot show, because the soundings suffer as the data does.
 _DISTORTIONS: dict[FaultCause, tuple[str, float, float]] = {
@@ -37,12 +42,13 @@ _DISTORTIONS: dict[FaultCause, tuple[str, float, float]] = {
     "settling": ("Gain errors at the start of a burst", -30, -24),
 }
 # Echoes leak into the fit of third-order products, and phase noise into that of settling. Such a
-# term counts only from this many times its look-alike's power in the pilots, or cost in the data.
+# term counts only from a multiple of its look-alike. Each entry holds the look-alike, the multiple
+# of its power in the pilots, and the multiple of its cost in the data.
 _LOOK_ALIKES: dict[FaultCause, tuple[FaultCause, float, float]] = {
     "compression": ("multipath", 0.2, 0.2),
     "settling": ("oscillator", 4.0, 0.3),
 }
-# One relay's phase noise from this size explains a gap, though a few rounds may price it low.
+# From this variance in rad², one relay's phase noise explains a gap even if its cost comes out low.
 _PLAIN_JITTER = math.radians(9) ** 2
 
 
@@ -280,7 +286,7 @@ def _is_large(cost: TypicalCost) -> bool:
 
 
 def _explains_gap(cost: TypicalCost) -> bool:
-    """Whether a modelled cost goes with a gap that was measured. A few rounds scatter widely."""
+    """Whether a modelled cost and the measured gap are both large enough to name the cause."""
     fair_share = cost.gap_db >= 1.5 * LEAST_GAP_DB and cost.cost_db >= max(0.3, cost.gap_db / 4)
     return fair_share or (_is_large(cost) and cost.gap_db >= LEAST_GAP_DB)
 
@@ -311,7 +317,7 @@ def _frequent(incidents: int, occasions: int) -> bool:
 
 
 def _steady(powers: list[float], rounds: int) -> float:
-    """The median power of a tone, counting the rounds that lacked it."""
+    """The median power of a tone, with 0 for each round in which it was not heard."""
     return float(np.median(powers + [0.0] * (rounds - len(powers)))) if rounds else 0.0
 
 

@@ -1,16 +1,17 @@
 """Tells whether a steady turn of the relays' paths comes from their drifting oscillators.
 
-A relay adds the phase 2π f T, for its frequency offset f and the forward delay T. An offset that
-drifts therefore turns its paths at 2π T df/dt, just as a Doppler shift would. The calibrations
-measure f in every round, so the two rates can be compared.
+A relay holds each sample for the forward delay T, so its frequency offset f adds the phase 2π f T
+to the paths through it. An offset that drifts therefore turns them at 2π T df/dt, just as a Doppler
+shift would. The calibrations measure f in every round, so the two rates can be compared.
 """
 
 import numpy as np
 
 from testbed.runs.records import Real
 
-_LEAST_CORRELATION = 0.7
-# The rounds' lengths give the time between calibrations only roughly.
+_LEAST_CORRELATION = 0.7  # between the expected and the seen rates of turn
+# Their sizes may differ by this factor, since the rounds' lengths give the time between
+# calibrations only roughly.
 _MOST_RATIO = 3.0
 
 
@@ -19,8 +20,8 @@ def explaining_drift(
 ) -> Real | None:
     """Each relay's rms drift (M,) in Hz/s, if the drifts explain the turns. Otherwise None.
 
-    `turn_rates` in rad/s and `offsets_hz` are (R, M), for R successive rounds of `durations_s`
-    (R,). What was not measured is NaN.
+    `turn_rates` in rad/s and `offsets_hz` are (R, M), for M relays and R successive rounds of
+    `durations_s` (R,). What was not measured is NaN.
     """
     if len(durations_s) < 2:
         return None

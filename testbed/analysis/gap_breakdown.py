@@ -1,8 +1,12 @@
 """Splits the gap between a measured and a predicted SINR into four parts that add up.
 
-The JSON calls this breakdown the `account`. Only what a lab can observe goes in: the soundings,
-their error bars, the gains, the clipped fractions and the measurement's confidence interval.
-docs/results.md gives the method and its limits.
+The gap is measured less predicted, in dB, and the JSON calls its breakdown the `account`. A path is
+the channel from one source through one relay to the destination, and a sounding estimates all paths
+from pilots. The parts are `drift` (the paths changed after the sounding), `estimation` (the
+sounding was noisy), `clipping`, and the `unexplained` rest, which includes phase noise ("wander").
+
+Only what a lab can observe goes in: the soundings, their error bars, the gains, the clipped
+fractions and the measurement's confidence interval. docs/results.md has the method and its limits.
 """
 
 import cmath
@@ -35,6 +39,7 @@ GapPart = Literal["drift", "estimation", "clipping", "unexplained"]
 LEAST_GAP_DB = 0.5
 # Every sounding has some error. Up to this much, rms, is no cause for remark.
 _ORDINARY_ERROR_DB = 0.2
+# `_expected_share` does not share out a sum that is this many standard deviations from its mean.
 _IMPLAUSIBLE_SIGMAS = 6
 # A sounding is poor when its errors have this share of the paths' power.
 _POOR_SOUNDING = 0.1
@@ -47,7 +52,7 @@ class DriftedRelay(Struct, frozen=True, kw_only=True):
     name: str
     phase_deg: float
     gain_db: float
-    or_names: tuple[str, ...]  # the soundings cannot tell it from these
+    or_names: tuple[str, ...]  # other relays that could have stepped instead
 
 
 class GapBreakdown(Struct, frozen=True, kw_only=True):
@@ -98,7 +103,7 @@ class GapAnalyser:
             }
             changes += [fit_change(*pair) for pair in distinct.values()]
         self.normal, self.dynamics = learn_scatter(changes), estimator.result()
-        # The variance of a relay's phase between two bursts: its estimate, and its 90% bound.
+        # The variance in rad² of a relay's phase between two bursts: its estimate and 90% bound.
         self._wander: tuple[float, float] | None = None
         if self.dynamics.moving and self.dynamics.jitter is not None:
             self._wander = (2 * float(self.dynamics.jitter.mean()),) * 2
@@ -164,6 +169,7 @@ class GapAnalyser:
         clipped = {self._numbers.get(name): share for name, share in measurement.clipped.items()}
         clipping_db = stepped.with_clipping(clipped) - now_db if clipped else 0.0
         low_db, high_db = reception.ci95_db
+        # A 95% interval is 2 × 1.96 standard deviations wide.
         sigma_db = (high_db - low_db) / 3.92 if math.isfinite(high_db - low_db) else 0.0
         scatter = sigma_db * normal_draws(1, 1)[:, 0]
         rest_db = gap_db - drift_db - clipping_db
@@ -199,7 +205,10 @@ class GapAnalyser:
         return BurstAnalysis(breakdown, float(wandered.mean()) if self._wander else None, costs_db)
 
     def _averaged(self, raw: list[SoundedPaths], before: SoundedPaths | None) -> float:
-        """The share of two bursts' phase noise that is left when n soundings are averaged."""
+        """The factor on the phase variance between a burst and the estimate that it was solved on.
+
+        It is 1 for a single sounding, and (1 + 1/n) / 2 for an average of n soundings.
+        """
         if before is None or before.time_s is None or self.dynamics.moving:
             return 1.0
         count = sum((each.time_s or 0.0) <= before.time_s for each in raw)
@@ -239,7 +248,7 @@ def leading(parts: dict[GapPart, float], gap_db: float) -> GapPart:
 
 
 def _significant_part(parts: dict[GapPart, float], normal: Real) -> GapPart | None:
-    """The leading part, if the gap lies outside the draws of what is `normal`."""
+    """The leading part, if the gap lies outside `normal`: draws in dB of a fault-free gap."""
     gap_db = sum(parts.values())
     # A drift that the soundings show is evidence of its own, so the gap needs less.
     least_db, most_db = _range(normal, 0.05 if abs(parts["drift"]) >= LEAST_GAP_DB else 0)

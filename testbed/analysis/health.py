@@ -1,4 +1,8 @@
-"""Follows each node through a run, and the relays' agreements through their iterations."""
+"""Follows each node through a run, and the relays' agreements through their iterations.
+
+An agreement is one run of the consensus in which the relays find their gains among themselves. Its
+residual is the relative error of their total power in one iteration.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -22,10 +26,10 @@ class NodeHealth:
     level_dbfs: Real  # of the calibration pilots, as it received them
     noise_dbfs: Real  # per symbol, at that round's receive gain
     rx_gain_db: Real
-    slack_s: Real  # the least time that it had in hand. Negative when it was late
+    slack_s: Real  # its least time to spare before a deadline. Negative when it was late
 
     def at_0_db(self, levels_dbfs: Real) -> Real:
-        """Levels (R,) less each round's receive gain, so that a change of gain leaves them be."""
+        """Levels (R,) less each round's receive gain, so that rounds can be compared."""
         return levels_dbfs - np.nan_to_num(self.rx_gain_db)
 
 

@@ -1,4 +1,4 @@
-"""Means of dB values, with their confidence intervals and the outages that they lack."""
+"""Means of dB values, with their confidence intervals and a count of the outages left out."""
 
 import math
 from collections.abc import Iterable

@@ -1,6 +1,7 @@
 """Tells channels that move from oscillators that are noisy, by how the paths change.
 
-Both change the paths from one sounding to the next, but in different ways:
+A path is the channel from one of K sources through one of M relays to the destination, and a
+sounding estimates all paths from pilots. Both causes change them from one sounding to the next:
 
 - Phase noise gives a relay's paths a new random phase in each burst, and leaves their sizes alone.
   All sources share it, as far as they are sounded within one forward delay.
@@ -9,7 +10,8 @@ Both change the paths from one sounding to the next, but in different ways:
 
 With phase noise of variance σ² and a steady turn s, the first differences of a path's phase have
 the mean square s² + 2σ², and the second differences 6σ². Angles are in radians, and changes of size
-in nepers, so that noise and fading add the same to both.
+in nepers, so that noise and fading add the same to both. In the code, "turn" and "growth" are the
+first differences of phase and of size, and a "bend" is a second difference.
 """
 
 import math
@@ -24,7 +26,7 @@ from testbed.analysis.frequency_drift import explaining_drift
 from testbed.analysis.soundings import SoundedPaths
 from testbed.runs.records import Real, Round
 
-# A path must be this far over its error variance for its phase to mean something.
+# A path's power must be this many times its error variance for its phase to mean something.
 _LEAST_SNR = 6.0
 # Paths whose noise is under this many rad² all get about the same weight.
 _WEIGHT_FLOOR = 0.003
@@ -38,7 +40,7 @@ _LEAST_CHANGE = math.radians(2) ** 2
 _FAST_CHANGE = math.radians(30) ** 2
 # The share of phase noise that differs between sources, where the soundings have no times.
 _USUAL_UNSHARED = 0.25
-_MOST_SAMPLES = 4000
+_MOST_SAMPLES = 4000  # pairs of soundings, after which further rounds are ignored
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class PathDynamics:
     jitter: Real | None  # (M,): phase noise in one burst. None if motion hides it
     fading: bool  # the sizes change too
     interval_s: float | None  # between two soundings
-    # (M,): the relays' frequency drifts, if those and not the room explain `motion`.
+    # (M,): the relays' rms frequency drifts, if those and not moving channels explain `motion`.
     drift_hz_per_s: Real | None = None
 
     @property
@@ -116,7 +118,7 @@ class DynamicsEstimator:
         steady = turn - 2 * bend if followed else np.zeros(self._relays)
         fading = self._fades(turn, growth, growth_bend if followed else None)
         scrambled = self._sources_differ(turn) and (not followed or turn.mean() > _FAST_CHANGE)
-        # Noise and fading bend size and phase alike, so phase noise is what the phase has over.
+        # Noise and fading change size and phase alike, so the phase's excess is phase noise.
         jitter: Real | None = np.maximum(bend - growth_bend if followed else (turn - growth) / 2, 0)
         motion = np.zeros(self._relays)
         if fading or scrambled or self._turns_steadily(turn, steady):
@@ -155,7 +157,8 @@ class DynamicsEstimator:
         noise, count = self._noise("growth"), len(self._samples["growth"])
         clear = growth > np.maximum(_LEAST_CHANGE, noise * (1 + 8 / max(count, 1) ** 0.5))
         if bend is not None:
-            # Noise that the error bars missed is new in each sounding. Only fast fading is too.
+            # Successive changes must agree, since noise that the error bars missed is new in each
+            # sounding. Fast fading is new each time too, so a large change also counts.
             clear &= (growth - 2 * bend > 1.3 * _WALK_SHARE * growth) | (growth > _FAST_CHANGE / 4)
         # A size that changes without its phase is a step of gain.
         return bool(np.any(clear & (growth > 0.15 * turn) & (turn > 0.2 * growth)))

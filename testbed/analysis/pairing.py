@@ -1,4 +1,8 @@
-"""Compares two runs round against round. Only rounds on the same channels are ever paired."""
+"""Compares two runs round against round. Only rounds on the same channels are ever paired.
+
+A replay is a simulated run on the channels that another run stored. `rows.py` explains the
+measured, predicted and ideal SINRs. The last two are the model's.
+"""
 
 import hashlib
 from collections import Counter, defaultdict
@@ -15,6 +19,8 @@ from testbed.analysis.rows import MeasurementRow, row_of
 from testbed.runs.records import Point, Round
 from testbed.runs.store import Run
 
+# Why two runs share channels: one replays the other, both replay one run, both are copies of one
+# run, or the simulator stored equal true channels for them.
 PairingBasis = Literal["replay", "same-original", "same-run", "same-channels"]
 # These sweep keys show in a round's powers, so a sweep's point can pair with a plain run.
 _POWER_KEYS = ("snr_db", "inr_db", "total_power_dbw")
@@ -34,8 +40,8 @@ class RowPair(Struct, frozen=True, kw_only=True):
 class PairedResult(Struct, frozen=True, kw_only=True):
     """One algorithm at one sweep point, in both runs.
 
-    Measured means cover the pairs in which both measurements are valid, and count the outages that
-    they lack. The model's differences cover every pair, whether or not it could be measured.
+    Measured means cover the pairs in which both measurements are valid, and count the pairs that an
+    outage kept out. The model's differences cover every pair, whether or not it could be measured.
     """
 
     algorithm: str
@@ -79,7 +85,8 @@ class _Side:
 def pair_runs(first: Run, second: Run) -> tuple[list[RowPair], PairedSummary]:
     """Pair the measurements of two runs, or raise InputError if they share no channels.
 
-    Algorithms pair by name. One that only the second run has is set against the first run's first.
+    Algorithms pair by name. One that only the second run has is compared with the first run's
+    first algorithm.
     """
     basis = _basis(first, second)
     ours, theirs = _side(first, basis), _side(second, basis)

@@ -1,5 +1,8 @@
 """Finds the relays whose phase or gain stepped between two soundings.
 
+A sounding estimates the channels through every relay from pilots. `channel_change.py` reduces two
+soundings to a `PathChange`, one complex factor for each relay. A "turn" is a change of its phase.
+
 Phase noise ("wander" in the output) moves every relay's phase a little from burst to burst. Its
 spread is learnt from the whole run, and a step ("drift" in the output) is a change that stands
 clear of it. Angles are in radians. docs/results.md gives the method and its limits.
@@ -18,11 +21,11 @@ from scipy.special import gammaincinv, stdtrit
 from testbed.analysis.channel_change import PathChange
 from testbed.runs.records import Real
 
-# The chance that one test names one sound relay in one round.
+# The chance that one test wrongly names a relay that did not step, in one round.
 _FALSE_ALARM = 1e-4
 # Smaller changes cost nothing that could be measured, however clear they are.
 _LEAST_TURN = math.radians(5)
-_LEAST_SCALING = 0.06
+_LEAST_SCALING = 0.06  # a relative change of amplitude, about 0.5 dB
 # A run that can neither show phase noise nor rule out this much of it has not measured it.
 _HIDDEN_TURN = math.radians(10)
 # For a relay that the whole run shows to be off, one round's change need only be this many sigmas.
@@ -35,8 +38,8 @@ _TIE = 6.0
 class Scatter:
     """The random part of the change between two soundings, beyond their noise."""
 
-    variance: float
-    noise: float  # the variance that was taken off
+    variance: float  # in rad² for phases, and of the relative amplitude for sizes
+    noise: float  # the variance from the soundings' noise, which was taken off
     freedom: float  # the degrees of freedom behind both
 
     @property
@@ -72,7 +75,7 @@ class RelayStep:
     """A step in one relay's phase, gain or both."""
 
     relay: int
-    factor: complex  # on its paths
+    factor: complex  # by which the channels through it were multiplied
     # The soundings fit as well if these relays turned the other way instead.
     or_relays: tuple[int, ...] = ()
 
@@ -248,9 +251,9 @@ def _robust_scatter(parts: Sequence[Real]) -> Scatter | None:
 
 
 def _scalings(change: PathChange) -> tuple[Real, Real]:
-    """Each relay's relative change in size, apart from what most share, and its variance."""
+    """Each relay's relative change in amplitude, less what most relays share, and its variance."""
     size, variance = np.abs(change.factor), change.variance / 2
-    # "No change" has a vote too, which decides between two relays.
+    # The shared change is a median that also counts a factor of 1, to decide between two relays.
     votes = np.append(size, 1.0)
     order = np.argsort(votes)
     middle = order[[(len(votes) - 1) // 2, len(votes) // 2]]

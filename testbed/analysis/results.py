@@ -1,7 +1,9 @@
 """Sums up the rows of one algorithm at one sweep point.
 
-Means are means of dB values. A measured mean covers the valid rounds, and counts the outages that
-it lacks. The ideal mean covers every round, whether or not its burst could be measured.
+Means are means of dB values. A measured mean covers the valid rounds, and counts the outages
+(bursts too weak to measure) that it leaves out. The ideal mean covers every round, whether or not
+its burst could be measured. `rows.py` explains the measured, predicted and ideal SINRs, and
+`gap_breakdown.py` the gap, measured less predicted, and its parts. M is the number of relays.
 """
 
 import math
@@ -43,7 +45,7 @@ class MeanBreakdown(Struct, frozen=True, kw_only=True):
     estimation_db: float | None
     clipping_db: float | None
     unexplained_db: float | None
-    wander_db: float | None
+    wander_db: float | None  # the expected change of SINR from phase noise
     cause: GapPart | None  # the leading part of the mean gap, if that is significant
     node: str | None
     causes: tuple[CauseCount, ...]  # of single measurements, commonest first
@@ -70,7 +72,7 @@ class AlgorithmResult(Struct, frozen=True, kw_only=True):
     gain_over_best_single: Mean | None
     ber: float | None
     selected_share: tuple[float, ...]  # (M,): of the rounds in which gains were sent
-    relay_power: tuple[float, ...]  # (M,): the mean over those rounds
+    relay_power: tuple[float, ...]  # (M,): the mean linear transmit power over those rounds
     account: MeanBreakdown
     median_age_s: float | None
     mean_position: float | None
@@ -83,7 +85,7 @@ class AnalysedRow:
     """A row, and what its result needs besides."""
 
     row: MeasurementRow
-    wander_db: float | None
+    wander_db: float | None  # the expected change of SINR from phase noise
     gain_db: float | None  # over the best single relay
     gain_outage: bool  # there is no gain because one of its two bursts was too weak
     relay_power: Real | None  # (M,), if gains were sent
@@ -194,7 +196,7 @@ def _mean_breakdown(entries: Sequence[AnalysedRow], gap: Mean | None) -> MeanBre
         sure = not low_db <= expected_db <= high_db or 4 * blamed.total() >= len(accounts)
         if 2 * max(kinds.values(), default=0) >= len(entries):
             cause = kinds.most_common(1)[0][0]
-        # The expected loss from phase noise is itself an estimate.
+        # The expected loss from phase noise is only an estimate, so the limit grows by half of it.
         elif sure and abs(excess_db) >= LEAST_GAP_DB + abs(expected_db) / 2:
             cause = leading(parts | {"unexplained": parts["unexplained"] - expected_db}, excess_db)
     return MeanBreakdown(

@@ -1,4 +1,10 @@
-"""One flat row for each measurement: what `compare --json` lists and `export` writes as CSV."""
+"""One flat row for each measurement: what `compare --json` lists and `export` writes as CSV.
+
+A row has three SINRs. The measured one comes from the destination's samples. The predicted one is
+the model's, with the gains that were sent, on the estimated channels. The ideal one is the model's,
+with the algorithm solved again on the true channels, which only the simulator knows. Powers are
+linear, in units of a receiver's own noise. `runs/records.py` defines the fields that are copied.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -46,7 +52,7 @@ class MeasurementRow(Struct, frozen=True, kw_only=True):
     bits: int | None
     power: float
     exchanges: int | None
-    account: GapBreakdown | None
+    account: GapBreakdown | None  # the parts of measured less predicted SINR
     outage: bool  # it failed because the signal was too weak to measure
     age_s: float | None
     position: int | None
@@ -139,7 +145,7 @@ def as_table(rows: Sequence[MeasurementRow], simulated: bool) -> tuple[list[str]
 def as_step_table(
     rows: Sequence[MeasurementRow], simulated: bool
 ) -> tuple[list[str], list[list[Any]]]:
-    """The same with a line for each step. A row without steps of its own is step 0."""
+    """Like `as_table`, with a line for each step. A row without steps of its own is step 0."""
     header = ["round", "algorithm", *_point_keys(rows), *StepRow.__struct_fields__]
     header += ["outage", "simulated"]
     lines = []

@@ -1,5 +1,8 @@
 """Finds a round's soundings as they were measured, and those on either side of a data burst.
 
+A sounding estimates, from pilots, the path g_m f_mk from each source k through each relay m to the
+destination. f_mk is the channel to the relay (the array `F`), and g_m the channel from it.
+
 A run without `Round.history` has one sounding before all its bursts and one after, and no times.
 """
 
@@ -12,7 +15,7 @@ from testbed.runs.records import Complex, Estimate, Measurement, Real, Round
 
 @dataclass(frozen=True)
 class SoundedPaths:
-    """The paths g_m f_mk through M relays from K sources. Each source's share an unknown phase."""
+    """The paths through M relays from K sources. The paths of one source share an unknown phase."""
 
     paths: Complex  # (M, K)
     variance: Real  # (M, K): of each path's error. Infinite for a path that was not sounded

@@ -1,4 +1,9 @@
-"""Turns a stored run into its rows and its summary: results, conditions, repeats and diagnoses."""
+"""Turns a stored run into its rows and its summary: results, conditions, repeats and diagnoses.
+
+A row is one algorithm's measurement in one round (`rows.py`). Its gap is measured less predicted
+SINR, and its `account` holds the parts of that gap (`gap_breakdown.py`). A sounding estimates the
+paths from the sources through the relays to the destination.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -35,7 +40,7 @@ class PointConditions(Struct, frozen=True, kw_only=True):
     point: Point
     rounds: int
     snr: Mean | None
-    inr: tuple[Mean | None, ...]
+    inr: tuple[Mean | None, ...]  # one for each interferer
     model_bound: Mean | None  # max-sinr on the estimated channels, when it was not run
 
 
@@ -68,12 +73,12 @@ class RunSummary(Struct, frozen=True, kw_only=True):
     lab: bool  # its powers are measured, and it has no ideal SINR
     relays: tuple[str, ...]
     rounds: int
-    rechecked_rounds: int
-    missing_relays: dict[str, int]  # the sounded rounds in which each should have taken part
+    rechecked_rounds: int  # those with a sounding after the data as well as before
+    missing_relays: dict[str, int]  # the sounded rounds that each was planned for, but missed
     valid: int
     failed: int
     outages: int  # the failed measurements that were too weak
-    gain_basis: Literal["measured", "model"]
+    gain_basis: Literal["measured", "model"]  # of the gain over the best single relay
     wander_deg: float | None  # rms phase noise of one relay's paths in one burst
     wander_ci95_deg: tuple[float, float] | None
     moving: bool  # the paths changed steadily within rounds
@@ -180,7 +185,7 @@ class _RoundTally:
 
 
 def _settings(record: Round) -> Point:
-    """The swept keys with full names. The short ones set only powers and which relays take part."""
+    """The swept keys with a dot, such as loop.steps. Short ones set only powers and relays."""
     return {key: value for key, value in record.point.items() if "." in key}
 
 
@@ -245,7 +250,7 @@ def _model_db(algorithm: str, record: Round) -> float | None:
 def _conditions(
     point: Point, rounds: Sequence[tuple[Real | None, float | None]]
 ) -> PointConditions:
-    """From each round's source powers and model bound."""
+    """Average one point's rounds, each given as its linear source powers and its bound in dB."""
     sources = zip(*(powers for powers, _ in rounds if powers is not None), strict=True)
     levels = [mean_of(10 * math.log10(p) for p in own if p > UNHEARD_POWER) for own in sources]
     return PointConditions(

@@ -1,5 +1,8 @@
 """Gathers what many rounds' samples showed, in the form that the diagnoses judge.
 
+A cost is how far a cause moves a burst's SINR, and the gap is measured less predicted SINR, both in
+dB. `causes.py` lists the causes, and `runs/evidence.py` what the receivers report.
+
 Nothing here reads the simulator's truth or settings, so it works alike in a lab.
 """
 
@@ -14,11 +17,11 @@ from testbed.analysis.gap_breakdown import BurstAnalysis
 from testbed.runs.evidence import Distortions, Term
 from testbed.runs.records import Failure, Measurement, Point, Round
 
-# Noise alone gives a fitted term a significance under this.
+# A fitted distortion counts above this many standard deviations. Noise alone stays under it.
 _SIGNIFICANT = 5.0
 # A link is affected when it has at least this share of the worst link's distortion.
 _AFFECTED = 0.2
-# Converters and timing errors leave up to this share of a signal as an error that follows it.
+# Converters and timing errors add an error of up to this share of the received signals' power.
 _SIGNAL_ERROR = 0.003
 
 
@@ -46,11 +49,12 @@ class Symptoms:
     def __init__(self) -> None:
         self.measurements = 0
         self.rounds = 0
-        self.ages_s: list[float] = []
+        self.ages_s: list[float] = []  # from the newest sounding to each measurement's data burst
         self.faults: list[Failure] = []  # of failed measurements, and of parts that were repeated
         self.windows = 0  # bursts, soundings and silences that were searched for outside bursts
         self.hits: Counter[str | None] = Counter()  # those that were hit, by listener if known
-        self.tones: dict[str | None, list[float]] = defaultdict(list)  # by sender, for each round
+        # By sender, its idle carrier's linear power over the noise floor in each round that had it.
+        self.tones: dict[str | None, list[float]] = defaultdict(list)
         self.stepped: Counter[str] = Counter()  # bursts whose gap a relay's step explains
         self.clipped: Counter[str] = Counter()  # bursts in which a node clipped a little
         self._bursts: dict[tuple[str, str], list[dict[str, float]]] = defaultdict(list)
@@ -162,6 +166,7 @@ def _noise_costs_db(record: Round, measurement: Measurement) -> dict[FaultCause,
     parts = {c: t.share * reception.noise for c, t in terms.items() if t.sigma > _SIGNIFICANT}
     if reception.evidence.distortions is not None:
         forwarded = record.soundings[measurement.sounding].g * measurement.gains
+        # The destination's own noise is 1, and each relay forwards its own through g times gain.
         expected = 1 + float(np.vdot(forwarded, forwarded).real)
         # A fit leaves some of each distortion over, and that must not pass for outside noise.
         own = 2 * sum(parts.values()) + _SIGNAL_ERROR * (reception.signal + reception.interference)
