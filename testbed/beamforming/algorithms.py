@@ -22,7 +22,7 @@ from testbed.beamforming.model import Complex, Mask, Network, Outcome, Real, loa
 from testbed.beamforming.one_bit import OneBitSearch
 from testbed.beamforming.options import Options
 
-# Power this little over a limit is a solver's tolerance, and is scaled away. More is refused.
+# Up to this share over a power limit is a solver's tolerance, and is scaled away. More is refused.
 POWER_TOLERANCE = 1e-6
 # Gains at a limit are left this far below it, so that rounding cannot take them over.
 POWER_MARGIN = 1e-14
@@ -75,8 +75,9 @@ class Beamformer:
 
         Relays that are not `available` get no gain and pass no messages. `seed` drives the random
         algorithms. It is the same in all the steps of a round, and a new seed starts a new round.
-        Without `pass_messages`, the same MMSE weights come from the direct solver. `last_step`
-        tells a built-in search to return the best gains that it has found, and not another trial.
+        With `pass_messages`, MMSE weights are found by the relays' messages (`consensus.py`).
+        Without it, the same weights come from the direct solver (`mmse.py`). `last_step` tells a
+        built-in search to return the best gains that it has found, and not another trial.
         """
         name, relays = self.name, len(network.g)
         usable = tuple(range(relays) if available is None else sorted(set(available)))
@@ -123,7 +124,7 @@ class Beamformer:
     ) -> tuple[Mask | None, Complex, int | None]:
         """Return the selection (None for all relays), the gains and the number of messages.
 
-        `network` holds only the `usable` ones of so many `relays`.
+        `network` holds only the `usable` relays, and `relays` is the number in the whole network.
         """
         name, options = self.name, self.options
         if problem := built_in.obstacle(name, len(usable), options.selection):
@@ -244,7 +245,10 @@ def _running_users_code(name: str) -> Iterator[None]:
 def _within_limits(
     name: str, network: Network, received: Real, gains: Complex, usable: Sequence[int]
 ) -> Complex:
-    """Return the gains with any excess within the tolerance scaled away, or say what is wrong."""
+    """Return the gains, scaled down if they are barely over a power limit, or raise AlgorithmError.
+
+    `received` (M,) is the power that each relay receives.
+    """
     powers = np.abs(gains) ** 2 * received
     worst = float(load_of(network, powers))
     if worst <= 1 - POWER_MARGIN:

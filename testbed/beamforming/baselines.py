@@ -1,6 +1,8 @@
 """Two baselines that need no optimisation: the best single relay, and equal power for all.
 
-Both bring the wanted source's paths into phase, and spend all the power that they may.
+Both bring the wanted source's paths into phase, and spend all the power that they may. Arrays are
+(..., M) for M relays. `mmse.target` is above 0 for a relay that hears the wanted source and reaches
+the destination.
 """
 
 import numpy as np

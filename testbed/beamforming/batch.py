@@ -1,7 +1,8 @@
 """Runs an algorithm against the model instead of radios, on one network or a whole batch.
 
 The algorithm sees the `known` channels. Its gains are scaled down if they exceed the power limits
-on the `true` ones, and the model's SINR on those is its feedback.
+on the `true` ones, and the model's SINR on those is its feedback. A step is one choice of gains
+followed by that feedback.
 
 On one small network, numpy takes far longer to start an operation than to compute it. A built-in
 algorithm therefore gets many networks in each call. A user's algorithm gets them one at a time.
@@ -93,9 +94,9 @@ def solve_batch(
 ) -> tuple[Complex, Real]:
     """Run an algorithm on N networks, each with its own seed, or on their first `relays` relays.
 
-    Return the last step's gains (N, M), and each step's linear SINR (N, steps). An algorithm that
-    takes no feedback has one step. Each network gets a new instance of a user's class, so that no
-    result depends on which others share its batch. Raises BatchError.
+    Return the last step's gains (N, M) for all M relays, and each step's linear SINR (N, steps). An
+    algorithm that takes no feedback has one step. Each network gets a new instance of a user's
+    class, so that no result depends on which others share its batch. Raises BatchError.
     """
     gains = np.zeros(known.g.shape, dtype=np.complex128)
     relays = relays or known.g.shape[1]

@@ -1,4 +1,7 @@
-"""The built-in algorithms by name. The same code solves one network or a batch of them."""
+"""The built-in algorithms by name, which docs/algorithms.md describes.
+
+The same code solves one network of M relays or a batch. In shapes, `...` is the batch's axis.
+"""
 
 from collections import deque
 from collections.abc import Sequence
@@ -13,7 +16,7 @@ from testbed.beamforming.model import AnyNetwork, Complex, Mask, Real, scaled_in
 from testbed.beamforming.options import Options, Selection
 
 DEFAULT = ("consensus", "lmmsec-g", "smmsec-g", "exhaustive", "max-sinr")
-BOUND = "max-sinr"
+BOUND = "max-sinr"  # no algorithm reaches a higher SINR on the same channels
 ONE_BIT = "one-bit"
 BUILT_IN = (
     *DEFAULT,

@@ -1,7 +1,8 @@
 """The controller's own version of the consensus, with every relay's step in one process.
 
-`nodes.consensus.step` has the method. Here the first relay leads, λ starts from 0, and the messages
-are delivered in the order sent.
+The M relays exchange messages with their neighbours to agree on λ, the power budget's multiplier.
+From λ each finds the size |w_m| of its MMSE weight, which `mmse.py` defines. `nodes.consensus.step`
+has the method. Here the first relay leads, λ starts from 0, and messages arrive in the order sent.
 """
 
 import math

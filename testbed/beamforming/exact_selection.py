@@ -1,13 +1,14 @@
-"""`exhaustive`: the best subset of relays (equation 10), found by branch and bound.
+"""`exhaustive`: the best subset of M relays (Ruan and de Lamare, equation 10), by branch and bound.
 
 A branch is a set of subsets: some relays are in, some are out, and the rest are undecided. The
 search splits a branch on one relay at a time, and drops it once a bound proves that none of its
 subsets can match the best one found so far. The result is the subset that enumeration would give.
 
-A selected relay's RMS output is x_m = |g_m| c_m / (λ + |g_m|²), as in `mmse.py`. Only λ, the power
-budget's multiplier, depends on the subset, and adding a relay never lowers it. So a branch's
-smallest and largest subsets enclose the λ of all its subsets. That confines each x_m to an
-interval, which starts at 0 if the relay is undecided.
+A selected relay's RMS output is x_m = |g_m| c_m / (λ + |g_m|²), as in `mmse.py`. g_m is its channel
+to the destination, and c_m depends only on what it receives. Only λ, the multiplier of the power
+budget P_T, depends on the subset, and adding a relay never lowers it. So a branch's smallest and
+largest subsets enclose the λ of all its subsets. That confines each x_m to an interval, which
+starts at 0 if the relay is undecided.
 
 The SINR is (p·x)² / ‖Lx‖², where p holds the wanted paths and Lx stacks the amplitudes of
 interference and noise. Let γ be the best SINR so far. By Cauchy and Schwarz, for any unit vector v,
@@ -160,7 +161,7 @@ class BranchAndBound:
         rank = np.where(undecided, errors, np.inf).argsort(axis=0).argsort(axis=0)
         filled = members | (rank < self._sizes[0] - members.sum(axis=0))
         self._try(filled, self._mmse.amplitudes(filled))
-        # An error is a difference from P_1, so that is the size of its rounding.
+        # An error is a difference from the wanted source's power, so its rounding scales with that.
         rounding = _SAFETY * self._relays * self._mmse.network.powers[0]
         bound_margin: Real = self._lowest + rounding - (errors * filled).sum(axis=0)
         return bound_margin

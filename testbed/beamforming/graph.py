@@ -14,8 +14,8 @@ Graph = tuple[tuple[int, ...], ...]
 def neighbours(settings: Consensus, relays: int, available: tuple[int, ...]) -> Graph:
     """The graph of the available relays, which it numbers from 0 in the order given.
 
-    A named topology is laid over those that are left. In an edge list, relays that were joined
-    through missing ones become neighbours.
+    `relays` is the number in the whole network. A named topology, such as a ring, is built from the
+    available ones alone. In an edge list, relays joined through missing ones become neighbours.
     """
     if settings.edges is None:
         return _graph(len(available), _named(settings.topology, len(available)))

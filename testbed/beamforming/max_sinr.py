@@ -1,8 +1,8 @@
 """`max-sinr`, the gains with the highest SINR within the power limits, and `robust-max-sinr`.
 
-Relay m receives the power D_m through the channels f_mk from sources of power P_k. It applies the
-gain a_m, and reaches the destination through g_m. All relays share the power budget P_T. With
-u_m = a_m √D_m, relay m transmits |u_m|², and
+Relay m of M receives the power D_m through the channels f_mk from K sources of power P_k, of which
+the first is wanted. It applies the gain a_m, and reaches the destination through g_m. All relays
+share the power budget P_T, and noise has power 1. With u_m = a_m √D_m, relay m sends |u_m|², and
 
     SINR = |bᴴu|² / (uᴴ (B Bᴴ + diag(n)) u + 1)
 

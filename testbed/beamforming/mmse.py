@@ -7,11 +7,14 @@
 Relay m hears the wanted source, of power P_1, through f_m1, and receives the power D_m in all. It
 reaches the destination through g_m, and a_m is the gain that it applies to its samples.
 
-It transmits |w_m|². The power budget's multiplier λ ≥ 0 is the least that keeps the sum within the
-budget. The cost is a sum over the relays, so a relay's own limit only caps its |w_m|: λ is then
+The equation numbers are Ruan and de Lamare's (arXiv 1707.00953). The weight w_m multiplies s̃_m, the
+relay's estimate of the wanted signal s_1 scaled to a power of 1, and c_m is their correlation.
+
+A relay transmits |w_m|². The power budget's multiplier λ ≥ 0 is the least that keeps the sum within
+the budget. The cost is a sum over the relays, so a relay's own limit only caps its |w_m|: λ is then
 solved for the others, with what is left of the budget.
 
-S subsets of the relays are a mask of shape (M, S), or (..., M, S) if each network of a batch has
+S subsets of M relays are a mask of shape (M, S), or (..., M, S) if each network of a batch has
 its own. The long axis comes last, where numpy is fast.
 """
 

@@ -1,7 +1,8 @@
-"""The paper's two-hop network (equations 1 to 3), with noise of power 1 at every receiver.
+"""The two-hop network of Ruan and de Lamare (arXiv 1707.00953, equations 1 to 3).
 
-M relays hear K sources, of which the first is wanted. Relay m multiplies what it receives by the
-gain a_m, and the destination hears the sum of the relays.
+M relays hear K sources, of which the first is wanted. Source k sends the power P_k, and reaches
+relay m through the channel f_mk. The relay multiplies what it receives by the gain a_m, and reaches
+the destination through g_m. The destination hears the sum. Noise has power 1 at every receiver.
 
 A function that takes `AnyNetwork` also works on a batch of N networks. In its shapes, `...` stands
 for N in a batch, and for nothing in a single network.

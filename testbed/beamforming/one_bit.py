@@ -47,7 +47,10 @@ class OneBitSearch:
         self._reverse_next = np.zeros(each, dtype=bool)  # if the present trial fails
 
     def gains(self, network: AnyNetwork, received: Real, last_step: bool) -> Complex:
-        """Return the next trial's gains (..., M), or in the last step the best ones found."""
+        """Return the next trial's gains (..., M), or in the last step the best ones found.
+
+        `received` (..., M) is the power that each of the M relays receives.
+        """
         if last_step:
             self._offsets = np.zeros_like(self._offsets)
         sizes = equal_shares(network, network.g != 0) / np.sqrt(received)

@@ -11,6 +11,7 @@ _Step = Annotated[float, Meta(gt=0, le=1)]
 class Selection(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """How the algorithms that select relays judge a subset, and how small it may be."""
 
+    # What is minimised: the mean square error at the destination, or the sum of the relays' own.
     criterion: Literal["destination", "relay-sum"] = "destination"
     min_relays: _Count = 1
     # The size of the subsets that `exhaustive` searches and `random-subset` draws.
@@ -25,12 +26,13 @@ class Consensus(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     edges: tuple[tuple[int, int], ...] | None = None
     # In a run: whether the controller imitates the messages, or the relays' agents send them.
     runs_on: Literal["controller", "relays"] = "controller"
-    # Faults that are planted on the messages between agents. A lost one is sent again.
+    # Each message between agents is delayed by `delay_s`, and dropped with the probability `loss`.
+    # A dropped one is sent again after `resend_s`. The relays give up agreeing after `timeout_s`.
     delay_s: Annotated[float, Meta(ge=0, le=1)] = 0.0
     loss: Annotated[float, Meta(ge=0, le=1)] = 0.0
     resend_s: Annotated[float, Meta(ge=0.001, le=2)] = 0.005
     timeout_s: Annotated[float, Meta(ge=0.001, le=2)] = 1.0
-    # The rest is for `consensus-printed`.
+    # For `consensus-printed`: the step sizes of its multipliers λ and τ, and how long it iterates.
     step_lambda: _Step = 0.001
     step_tau: _Step = 0.001
     iterations: Annotated[int, Meta(ge=1, le=100_000)] = 1000

@@ -1,8 +1,9 @@
-"""`consensus-printed`: equations 14 to 16 as the paper prints them.
+"""`consensus-printed`: equations 14 to 16 as Ruan and de Lamare (arXiv 1707.00953) print them.
 
 They do not converge to the MMSE weights, and are kept so that this can be studied. Each relay
 holds a copy of all the weights, a multiplier λ for the power budget, and multipliers τ that pull
-its copy towards its neighbours'.
+its copy towards its neighbours'. `mmse.py` defines the weight w_m of relay m of M, its channel g_m
+to the destination, and its `target` c_m.
 """
 
 from collections.abc import Iterator
@@ -43,6 +44,6 @@ def iterate(mmse: Mmse, heard: Graph, settings: Consensus) -> Iterator[Complex]:
         multipliers = np.abs(multipliers + settings.step_lambda * overspent)  # (15)
         tau += settings.step_tau * (laplacian @ sizes)  # (16)
         weights = conjugate / (multipliers + gain_squared) * (mmse.target - own_tau / 2)
-        np.abs(tau / (2 * multipliers[..., None]), out=sizes)  # (14), for t ≠ m
-        own_sizes[...] = np.abs(weights)  # (14), for t = m
+        np.abs(tau / (2 * multipliers[..., None]), out=sizes)  # (14), the other relays' weights
+        own_sizes[...] = np.abs(weights)  # (14), its own weight
         yield weights

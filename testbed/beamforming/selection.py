@@ -1,7 +1,8 @@
-"""Relay selection: the paper's three rules (equations 10, 17 and 18), and a random choice.
+"""Relay selection: Ruan and de Lamare's three rules (equations 10, 17 and 18), and a random choice.
 
-Each rule returns a mask of the selected relays, of shape (..., M), for one network or a batch. The
-MMSE weights w_m are solved anew for every subset that is tried, as `mmse.py` describes.
+Each rule returns a mask of which of M relays are selected, of shape (..., M), for one network or a
+batch. The MMSE weights w_m are solved anew for every subset that is tried, as `mmse.py` describes.
+S subsets are the columns of a mask (..., M, S).
 """
 
 import functools
@@ -33,8 +34,9 @@ def cost(mmse: Mmse, subsets: Mask, settings: Selection) -> Real:
 def cost_of(mmse: Mmse, subsets: Mask, amplitudes: Real, settings: Selection) -> Real:
     """Return the `cost` of subsets whose |w_m| are already solved.
 
-    The destination's MMSE is P_1 / (1 + SINR). Minus the SINR ranks subsets the same way, and
-    keeps its digits when the SINR is tiny.
+    The criterion `destination` is the MMSE there, P_1 / (1 + SINR) for a wanted source of power
+    P_1. Minus the SINR ranks subsets the same way, and keeps its digits when the SINR is tiny.
+    `relay-sum` adds up the selected relays' own mean square errors.
     """
     if settings.criterion == "destination":
         return -mmse.sinr(amplitudes)

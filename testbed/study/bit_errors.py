@@ -18,7 +18,10 @@ _MAX_PATTERNS = 1024
 
 
 def qpsk_ber(amplitudes: Complex, noise: Real) -> Real:
-    """Return the error rates (N,), from each source's amplitude (N, K) and the noise power (N,)."""
+    """Return the error rates (N,) of N networks, from what arrives at their destinations.
+
+    That is each of K sources' amplitude (N, K), the wanted one first, and the noise power (N,).
+    """
     wanted = amplitudes[:, :1]
     interference = amplitudes[:, 1:] * np.exp(-1j * np.angle(wanted))
     # By symmetry, one bit of one wanted symbol stands for them all.

@@ -1,6 +1,7 @@
 """`study consensus`: how the relays' weights approach the direct solution as messages pass.
 
-It follows both `consensus` and the iteration that the paper prints.
+It follows both `consensus` and `consensus-printed`, the iteration as Ruan and de Lamare print it.
+The direct solution is the MMSE weights w of `beamforming/mmse.py`. A draw is one random network.
 """
 
 import functools
@@ -34,7 +35,7 @@ class ConvergencePoint:
     exchanges: int
     median_error: float  # ‖w - w*‖ / ‖w*‖, where w* is the direct solution
     worst_error: float
-    median_power: float  # Σ|w|², in budgets
+    median_power: float  # the relays' total power Σ|w|², divided by the budget
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,8 @@ def _trace(study: Study, mmse: Mmse, algorithm: str, graph: Graph) -> Real:
         sent = np.arange(len(weights))
     else:
         steps = np.array(list(printed_consensus.iterate(mmse, graph, study.options.consensus)))
-        # Equation 14 is a real multiple of conj(g), like the direct solution.
+        # Each weight is a real multiple of conj(g), for the relay's channel g to the destination.
+        # So is the direct solution, and taking that phase off leaves real numbers to compare.
         weights = (steps * np.exp(1j * np.angle(mmse.network.g))).real
         sent = np.arange(1, len(weights) + 1) * sum(map(len, graph))
     rows = np.maximum(np.searchsorted(sent, _COUNTS, side="right") - 1, 0)

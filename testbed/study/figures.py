@@ -24,6 +24,7 @@ _FIGURES = (
     ("relays-used", "Relays used", "relays_used", "relays_used_ci95"),
     ("rate", "Achievable rate (bit/s/Hz)", "rate_bit_per_s_hz", "rate_ci95"),
 )
+# The floors at which smaller bit error ratios and weight errors are drawn on logarithmic axes.
 _LOWEST_BER = 1e-12
 _ROUNDING = 1e-16
 _EXACT_BOUND: dict[str, Any] = {"color": "0.55", "linewidth": 2.2, "zorder": 1}

@@ -1,4 +1,4 @@
-"""Turns a scenario into a study. What the scenario does not state stays as in the paper."""
+"""Turns a scenario into a Monte Carlo study. What it does not state stays as in `PAPER_STUDIES`."""
 
 import dataclasses
 from collections.abc import Set
@@ -16,7 +16,7 @@ _AXES = {"snr": "network.snr_db", "relays": "network.relays"}
 
 
 def study_from_scenario(kind: str, scenario: Scenario, stated: Set[str]) -> Study:
-    """Lay a scenario over the paper's study of this kind.
+    """Return the default study of this kind, with the scenario's settings in place of its own.
 
     `stated` holds the keys of [network] that the user gave. For the others, a study's defaults
     differ from a scenario's.

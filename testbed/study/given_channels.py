@@ -37,7 +37,8 @@ def solve_file(channels: Path, scenario: Scenario, layout: str | None = None) ->
 
     As in a run, one instance of a user's class serves all the rounds. An algorithm that takes
     feedback has `loop.steps` steps in each round, and is told the model's SINR after each.
-    `layout` says what is what in an ambiguous file. The scenario's serves for its own file.
+    `layout` says which array is which in an ambiguous file, as in "F=H_sr, g=h_rd". Without it,
+    `sim.channel_layout` applies if the file is the scenario's own `sim.channels`.
     """
     own = scenario.sim.channels
     if layout is None and own is not None and Path(own).resolve() == channels.resolve():

@@ -1,4 +1,8 @@
-"""What a study asks for, and the networks that it draws."""
+"""The settings of a Monte Carlo study, and the random networks ("draws") that it runs on.
+
+`F` holds the channels from the sources to the relays, and `g` those on to the destination, as in
+`beamforming/model.py`. "The paper" is Ruan and de Lamare, arXiv 1707.00953.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -18,7 +22,7 @@ Kind = Literal["snr", "relays", "consensus"]
 # Results are summed batch by batch. The size depends on the study alone, which keeps the last
 # digits the same on any number of workers. Slow studies have small batches, to share them evenly.
 _QUICK_BATCH_DRAWS, _SLOW_BATCH_DRAWS = 1000, 25
-_QUICK_RELAYS, _QUICK_STEPS = 10, 200
+_QUICK_RELAYS, _QUICK_STEPS = 10, 200  # the most that a quick study has
 # Starting a process takes as long as about so many solutions in a quick study.
 _SOLUTIONS_FOR_A_PROCESS = 100_000
 
@@ -32,8 +36,8 @@ class Study:
     snr_db: tuple[float, ...]
     inr_db: float
     sources: int = 3
-    total_power_dbw: float = 1.0
-    relay_power_dbw: float | tuple[float, ...] | None = None
+    total_power_dbw: float = 1.0  # the relays' shared budget, where a receiver's noise is 0 dBW
+    relay_power_dbw: float | tuple[float, ...] | None = None  # a further limit on each relay
     algorithms: tuple[str, ...] = DEFAULT
     draws: int = 1000
     seed: int = 1
@@ -66,16 +70,17 @@ class Study:
     def draw(self, draws: range) -> Iterator[tuple[NetworkBatch, NetworkBatch]]:
         """Yield these draws at each point: the true networks, and what the algorithms know.
 
-        The two are one object unless the study has channel errors. They have all the relays, of
-        which a point uses the first.
+        The two are one object unless the study has channel errors. They have the most relays of
+        any point, and a point with n relays uses the first n.
         """
         relays = max(self.relays)
         F, g = draw_channel_batch(self.propagation, relays, self.sources, self.seed, draws)
         budget, limits = from_db(self.total_power_dbw), relay_limits(self.relay_power_dbw, relays)
         if self.csi_error_db is not None:
             seen_F, seen_g = draw_estimates(F, g, self.csi_error_db, self.seed, draws)
-            # Errors of ε in both hops raise a path's mean power by (1 + ε)², and the rise is the
-            # error's variance. It is taken from the estimate, so that it gives no truth away.
+            # Errors of relative power ε in both hops multiply a path's mean power by (1 + ε)², and
+            # the rise is the error's variance. It is taken from the estimate, so that it tells the
+            # algorithms nothing about the true channels.
             share = 1 - (1 + from_db(self.csi_error_db)) ** -2
             variance = share * np.abs(seen_g[..., None] * seen_F) ** 2
         for _, snr_db in self.points:

@@ -27,7 +27,10 @@ from testbed.study.workers import Workers
 
 @dataclass(frozen=True)
 class StudyRow:
-    """One algorithm at one point. A `ci95` is half the width of a 95% interval, or None."""
+    """One algorithm at one point, which is a number of relays and an SNR.
+
+    A `ci95` is half the width of a 95% interval, or None.
+    """
 
     relays: int
     snr_db: float
@@ -37,7 +40,7 @@ class StudyRow:
     ci95_db: float | None
     ber: float
     ber_ci95: float | None
-    relays_used: float  # with a gain other than zero
+    relays_used: float  # the mean number of relays with a gain other than zero
     relays_used_ci95: float | None
     draws: int
     rate_bit_per_s_hz: float  # the mean of ½ log2(1 + SINR), as the two hops take turns

@@ -33,7 +33,7 @@ _AHEAD_ON_CLUSTER = 256  # at least, since workers may join later
 
 @dataclass(frozen=True)
 class Batches:
-    """The draws from 0 up, in consecutive ranges of `size`."""
+    """The numbers of a study's `draws` random networks, from 0, in consecutive ranges of `size`."""
 
     draws: int
     size: int
