@@ -1,4 +1,8 @@
-"""Draws single measurements: against the prediction, time and age, as CDFs, and as symbols."""
+"""Draws single measurements: against the prediction, time and age, as CDFs, and as symbols.
+
+The predicted and ideal SINRs are the model's, on the estimated and on the true channels. The gap is
+measured less predicted SINR, and an outage is a burst that was too weak to measure.
+"""
 
 from collections.abc import Sequence
 
@@ -63,7 +67,7 @@ def over_time(series: Sequence[AlgorithmSeries]) -> Plot:
 
 
 def against_age(series: Sequence[AlgorithmSeries], lab: bool) -> Plot:
-    """The gap against the age of the gains, and against each algorithm's turn in its round."""
+    """Measured less ideal SINR (in a lab, less predicted), by the gains' age and running order."""
     figure, (by_age, by_turn) = new_figure(1, 2, height_in=3.4, sharey=True)
     model = "predicted" if lab else "ideal"
     for number, one in enumerate(series):

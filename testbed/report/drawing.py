@@ -82,7 +82,7 @@ def series_of(rows: Sequence[MeasurementRow], summary: RunSummary) -> list[Algor
 def grid(
     count: int, most_columns: int, height_in: float, *, sharey: bool = False
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with so many panels, in lines of `height_in` each."""
+    """A figure with `count` panels, in rows that are each `height_in` inches high."""
     columns = min(count, most_columns)
     lines = math.ceil(count / columns)
     figure, panels = new_figure(lines, columns, height_in=0.4 + height_in * lines, sharey=sharey)
@@ -107,7 +107,7 @@ def half_intervals_db(means: Sequence[Mean | None]) -> Real:
 
 
 def draw_bounds(axes: Axes, x: Real, y: Real, color: str, *, leftwards: bool = False) -> None:
-    """Draw an arrow from each of these means towards lower SINR, to show that it is a bound."""
+    """Draw an arrow from each of these means towards lower SINR, to mark it as an upper bound."""
     tip = (-17, 0) if leftwards else (0, -17)
     for place in zip(x, y, strict=True):
         arrow = {"arrowstyle": "<|-", "color": color, "lw": 0.9, "shrinkA": 0, "shrinkB": 0}

@@ -18,7 +18,7 @@ _MOST_NAMED = 18
 
 def nodes_over_time(nodes: Sequence[NodeHealth], rounds: Sequence[int]) -> Plot:
     """A panel for each quantity that any node reported, with a line for each node."""
-    # A radio's gain is set anew in each round, so levels are comparable only without it.
+    # The receive gain is set anew in each round, so it is taken off to make levels comparable.
     panels = {
         "Frequency offset,\nless its median (Hz)": [_less_median(n.offset_hz) for n in nodes],
         "Pilot level at a receive\ngain of 0 dB (dBFS)": [n.at_0_db(n.level_dbfs) for n in nodes],

@@ -1,6 +1,8 @@
 """Draws mean SINRs: for each algorithm, along a sweep, and along the steps of a round.
 
-The model's curves cover every round. A measured mean that lacks weak bursts is drawn as a bound.
+The model gives the predicted SINR on the estimated channels, and the ideal SINR on the true ones,
+which a lab does not know. Its curves cover every round. A measured mean that leaves out bursts too
+weak to measure is drawn as an upper bound.
 """
 
 from collections import defaultdict
@@ -31,7 +33,8 @@ _AXIS_LABELS = {
     "relay_sets": "Relays taking part",
 }
 _BOUND_NOTE = " A mean with an arrow lacks bursts that were too weak, so it is an upper bound."
-# The intervals of very few rounds are so long that they would flatten the curves.
+# A sweep's SINR axis reaches at most this far beyond the means. The intervals of very few rounds
+# are so long that they would flatten the curves.
 _MOST_MARGIN_DB = 12
 
 

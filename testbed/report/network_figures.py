@@ -23,7 +23,10 @@ _LEAST_RESIDUAL = 1e-16
 
 
 def breakdown(series: Sequence[AlgorithmSeries]) -> Plot:
-    """The mean parts of each algorithm's gap, with losses stacked to the left of zero."""
+    """The mean parts of each algorithm's gap, with losses stacked to the left of zero.
+
+    The gap is measured less predicted SINR. `analysis/gap_breakdown.py` defines its parts.
+    """
     figure, (axes,) = new_figure(height_in=drawing.list_height_in(series, 0.42))
     axes.use_sticky_edges = False
     y = np.arange(len(series))
@@ -83,7 +86,11 @@ def relays(series: Sequence[AlgorithmSeries], summary: RunSummary) -> Plot:
 
 
 def agreement(residuals: Mapping[tuple[str, int], Real]) -> Plot:
-    """The convergence of the relays' agreement, from what `health.convergence` gives."""
+    """The convergence of the consensus by which the relays agree on their gains.
+
+    `residuals` holds the relative errors of the total power, (agreements, iterations), by topology
+    and by depth, which is the most hops from the leading relay to another.
+    """
     figure, (axes,) = new_figure(height_in=3.6)
     handles: list[Any] = []
     for position, ((topology, depth), own) in enumerate(residuals.items()):

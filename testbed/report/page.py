@@ -28,6 +28,7 @@ from testbed.runs.records import Real, Round, point_value
 from testbed.runs.store import Run, open_run
 from testbed.scenario.sweep import FULL_NAMES, PointValue, sweep_axes
 
+# The most sweep points and events that the page's tables list.
 _MOST_POINTS = 60
 _MOST_EVENTS = 200
 
@@ -72,7 +73,7 @@ def write_report(folder: str | os.PathLike[str], style: str = "default") -> Path
 def _draw(plot: Plot, folder: Path, simulated: bool) -> dict[str, str]:
     """Save a figure as PNG and PDF, and return what the page shows of it."""
     if simulated:
-        # A figure travels without its page, and "measured" must not pass for "on the air".
+        # A figure may be copied without its page, so it must itself say that it is simulated.
         plot.figure.supxlabel("Simulated radios", x=0.99, ha="right", size=7, color="0.35")
     with warnings.catch_warnings():
         # A name in a script that the font lacks shows as boxes here, and whole in the tables.

@@ -1,4 +1,8 @@
-"""Writes one run's summary as tables and sentences, which the terminal and the page both show."""
+"""Writes one run's summary as tables and sentences, which the terminal and the page both show.
+
+The predicted and ideal SINRs are the model's, on the estimated and on the true channels.
+`analysis/gap_breakdown.py` explains the gap, measured less predicted, and its parts (`account`).
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -17,7 +21,7 @@ _MOST_NAMED = 8
 
 
 def origin(run: Run) -> str:
-    """Where the numbers came from. Of a lab, only what its nodes said of themselves is known."""
+    """Say where the numbers came from: the simulator, or the radios that a lab's nodes reported."""
     if not run.scenario.is_lab:
         sim = run.scenario.sim
         channels = "channels drawn from the model"
@@ -62,7 +66,7 @@ def sinr_table(summary: RunSummary) -> TextTable:
     """Each algorithm's mean measured SINR beside the model's."""
     header = ["algorithm", "valid", "outage", "measured", "predicted", "ideal"]
     header.append("median |meas − ideal|")
-    # A lab has no truth, so no ideal.
+    # A lab's true channels are unknown, so it has no ideal SINR.
     shown = [n for n in range(5 if summary.lab else 7) if n != 2 or summary.outages]
     notes = {"": "Means of dB values, ± the 95% interval of the mean."}
 

@@ -24,7 +24,7 @@ def level_text(level_db: float | None, sign: str = "") -> str:
 
 
 def mean_text(mean: Mean | None, *, sign: str = "", interval: bool = True, mark: str = "") -> str:
-    """Such as "3.10 ± 0.25". It ends in `mark`, or else in "*" if it lacks outages."""
+    """Format a mean as "3.10 ± 0.25". It ends in `mark`, or else "*" if outages were left out."""
     if mean is None:
         return NONE
     text = level_text(mean.mean_db, sign)

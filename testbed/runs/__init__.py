@@ -1,1 +1,1 @@
-"""What a run records, its store, and export."""
+"""What a run records, its SQLite store, and loading it as arrays."""

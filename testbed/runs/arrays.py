@@ -25,8 +25,12 @@ def _empty() -> NDArray[Any]:
 class RunArrays:
     """A run of R rounds, A algorithms, S steps, M relays and K sources. What is unknown is NaN.
 
-    `F` and `g` are each round's first sounding. They stay finite, so that they can be used as
-    channels: a relay that took no part has zeros, and so has a round that is not `sounded`.
+    `F` holds the channels from the sources to the relays and `g` those on to the destination, as
+    each round first estimated them. They stay finite, so that they can be used as channels: a relay
+    that took no part has zeros, and so has a round that is not `sounded` (has no estimate).
+
+    The predicted and ideal SINRs are the model's, on the estimated and on the true channels. Powers
+    are linear, in units of a receiver's own noise. docs/results.md explains each array.
     """
 
     status: Status
@@ -42,13 +46,13 @@ class RunArrays:
     F: Complex  # (R, M, K)
     g: Complex  # (R, M)
     powers: Real  # (R, K): the sources', linear
-    budget: Real  # (R,): linear
+    budget: Real  # (R,): the most that all relays together may transmit
     gains: Complex  # (R, A, M)
     selected: NDArray[np.bool_]  # (R, A, M)
     measured_sinr_db: Real  # (R, A), as are the rest
     predicted_sinr_db: Real
     ideal_sinr_db: Real
-    power: Real
+    power: Real  # the relays' total transmit power
     signal: Real
     interference: Real
     noise: Real
@@ -119,7 +123,7 @@ def load_run(folder: str | os.PathLike[str]) -> RunArrays:
                     arrays[f"step_{name}"][*place, number] = np.nan if value is None else value
                 arrays["step_failure"][*place, number] = step.failure or ""
                 arrays["step_gains"][*place, number] = step.gains
-    # Only ABSENT is missing from some rounds.
+    # Only the key "absent", which names lost interferers, is missing from some rounds' points.
     keys = dict.fromkeys(key for each in points for key in each)
     point = {key: np.array([each.get(key, "") for each in points]) for key in keys}
     for array in (*arrays.values(), *point.values()):

@@ -1,7 +1,8 @@
 """What the receivers saw besides the SINR. Diagnoses and the health report are made from it.
 
 All of it comes from samples. Powers are linear. An empty field means that nothing was looked for,
-as with an agent of protocol 1, or that the signal was too weak to show anything.
+as with an agent of protocol 1, or that the signal was too weak to show anything. An "outside burst"
+comes from a transmitter that is not part of the testbed.
 """
 
 from msgspec import Struct
@@ -34,8 +35,8 @@ class SoundingEvidence(Struct, frozen=True, kw_only=True):
     """From the forwarded pilots of one sounding."""
 
     hit_slots: int = 0  # left out, because an outside burst hit them
-    # For each relay, the power of its paths that one gain at one delay leaves over, relative to
-    # the paths' own. It takes in both hops, and is free of noise.
+    # For each relay, the multipath power over both hops: what a fit of one gain at one delay leaves
+    # unexplained, less the noise, relative to the power of the paths through that relay.
     echoes: dict[str, float] = {}
 
 
@@ -49,7 +50,8 @@ class LinkEvidence(Struct, frozen=True, kw_only=True):
 
     snr: float = 0.0  # per symbol
     distortions: Distortions = Distortions()
-    # The two are alike when the carriers are within about 0.0005 of the sample rate of each other.
+    # The IQ image about each end's carrier. The two are alike when the carriers are within about
+    # 0.0005 of the sample rate of each other.
     sender_image: Term = Term()
     listener_image: Term = Term()
 
@@ -69,7 +71,8 @@ class NodeEvidence(Struct, frozen=True, kw_only=True):
     carriers: tuple[IdleCarrier, ...] = ()  # that it heard
     hit_share: float = 0.0  # of its noise floor's samples, which an outside burst hit
     level_dbfs: float | None = None  # of all its pilots together, as it received them
-    # The rest is of the whole calibration, and only the destination has it.
+    # The rest is of the whole calibration, and only the destination has it. A survey sends pilots
+    # across one hop, from each sender in turn.
     surveys: int = 0  # how often the pilots were sent on the hop that needed most
     contradicted: bool = False  # whether two surveys disagreed about a link's delay
     latency_samples: float | None = None  # what its clock and the relays add to the forward delay

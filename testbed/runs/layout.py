@@ -24,7 +24,7 @@ APPLICATION_ID = int.from_bytes(b"RlyB", "big")
 
 _COMPLEX = "<c16"
 _REAL = "<f8"
-_RECHECK = -1
+_RECHECK = -1  # the number, in the table `soundings`, of the sounding after a round's last data
 
 SCHEMA = f"""
 PRAGMA application_id = {APPLICATION_ID};
@@ -124,6 +124,7 @@ def write_round(db: sqlite3.Connection, record: Round) -> None:
             "path_variance": _blob(estimate.path_variance, _REAL),
         }
         insert(db, "soundings", key | row)
+    # This column is the place in the scenario's list. `Measurement.position` is the running order.
     for position, measurement in enumerate(record.measurements):
         insert(db, "measurements", key | {"position": position} | _measurement_row(measurement))
     for position, (node, learnt) in enumerate(record.calibration.items()):

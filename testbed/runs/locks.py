@@ -1,8 +1,8 @@
 """One controller to a run, and a way for readers to see whether it still lives.
 
 Two files are locked with flock, which the kernel releases however a process ends. Only
-controllers touch the first. The second is locked before it gets its name, so a reader that probes
-it can never stand in a controller's way.
+controllers touch `.controller.lock`, which keeps a second one out. Readers probe `.running.lock`.
+It is locked before it gets that name, so a reader can never stand in a controller's way.
 """
 
 import fcntl
@@ -16,7 +16,8 @@ _CLAIM = ".controller.lock"
 _ALIVE = ".running.lock"
 _ALIVE_UNNAMED = ".running.lock.new"
 LOCK_NAMES = frozenset({_CLAIM, _ALIVE, _ALIVE_UNNAMED})
-# Given back at the end, so that a run that filled the disk can still record why it stopped.
+# Disk space that `.running.lock` holds until the end, so that a run that filled the disk can still
+# record why it stopped.
 _RESERVE_BYTES = 128 * 1024
 
 

@@ -21,7 +21,8 @@ from testbed.scenario.sweep import scenario_at
 
 _BATCH_ROUNDS = 200
 _LOST_CONTROLLER = "The controller stopped without closing the run."
-# Keys that the first release lacked, where it did not behave as their defaults do.
+# Values for keys that a stored scenario may lack. Such a run behaved as these say, and not as the
+# keys' defaults do.
 _BEFORE_THE_KEY: dict[str, dict[str, object]] = {
     "loop": {"predict": False, "algorithm_timeout_s": 86_400},
     "sim": {"wander_follows_carrier": False},
@@ -41,7 +42,7 @@ class Run:
 
     folder: Path
     scenario: Scenario
-    # Keys of the scenario that the run's release lacked, and that do not have today's defaults.
+    # The keys that the stored scenario lacked, and that took their values from `_BEFORE_THE_KEY`.
     later_keys: tuple[str, ...] = ()
     status: Status
     cause: str | None
@@ -145,7 +146,7 @@ def _snapshot(folder: Path) -> Run:
 
 
 def _as_written(stored: dict[str, Any]) -> Scenario:
-    """A stored scenario. A key that its release lacked takes the value by which that one ran."""
+    """Decode a stored scenario, and fill in each key that it lacks with how that run behaved."""
     stored = dict(stored)
     for table, values in _BEFORE_THE_KEY.items():
         stored[table] = values | stored.get(table, {})

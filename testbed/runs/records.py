@@ -2,6 +2,11 @@
 
 M is the number of relays in the scenario and K the number of sources. A relay that took no part
 in a round keeps its position in every array, with zeros.
+
+Source k, of power P_k, reaches relay m through the channel f_mk (the array `F`), and the relay
+reaches the destination through g_m. Their product is a path, and a sounding estimates all paths
+from pilots. The predicted SINR is the model's, with the gains that were sent, on the estimated
+channels. The ideal SINR is the model's, with the algorithm solved again on the true channels.
 """
 
 from typing import Literal
@@ -16,7 +21,8 @@ from testbed.scenario.sweep import Point as Point
 Complex = NDArray[np.complex128]
 Real = NDArray[np.float64]
 Status = Literal["running", "complete", "interrupted", "failed"]
-# A further key of a point, in rounds without some interferers: their names, joined by "+".
+# A round without some interferers has this extra key in its sweep point. The value is their names,
+# joined by "+".
 ABSENT = "absent"
 # The power recorded in a lab for a source that no relay heard. It has no paths, so any would do.
 UNHEARD_POWER = 1e-10
@@ -24,13 +30,13 @@ FailureKind = Literal[
     "clipped",
     "late",
     "missing",
-    "weak",
+    "weak",  # an outage: the signal was too weak to measure
     "samples-lost",
     "interference",
     "inconsistent",
-    "algorithm",
-    "agreement",
-    "refused",
+    "algorithm",  # it raised an error, or gave no usable gains
+    "agreement",  # the relays did not agree on their gains
+    "refused",  # a node refused an order, or its answer did not fit the order
 ]
 
 
@@ -42,7 +48,7 @@ class Channels(Struct, frozen=True, kw_only=True):
 
 
 class Estimate(Struct, frozen=True, kw_only=True):
-    """Estimated channels (CSI). The paths `g[:, None] * F` of each source lack a common phase."""
+    """Estimated channels (CSI). Each source's paths in `g[:, None] * F` share an unknown phase."""
 
     F: Complex  # (M, K)
     g: Complex  # (M,)
@@ -163,7 +169,7 @@ class NodeCalibration(Struct, frozen=True, kw_only=True):
     rx_gain_db: float | None = None
     noise_dbfs: float | None = None  # per symbol, at that gain
     delay_samples: float | None = None  # what a relay adds to its forward delay
-    leakage: tuple[float, float] = (0.0, 0.0)  # the transmit offset that it cancels
+    leakage: tuple[float, float] = (0.0, 0.0)  # (I, Q) of the carrier leakage that it cancels
     leakage_weight: float = 0.0  # the inverse of that estimate's variance
     evidence: NodeEvidence = NodeEvidence()
 
@@ -183,10 +189,10 @@ class Round(Struct, frozen=True, kw_only=True):
     time_unix_s: float
     air_time_s: float  # on the destination's clock, from the first burst to the last sample
     powers: Real  # (K,). In a lab these are measured: the mean SNR and INRs at the relays
-    budget: float
-    limits: Real | None  # (M,)
+    budget: float  # the most power that all relays together may transmit
+    limits: Real | None  # (M,): the most that each may transmit
     available: tuple[int, ...]  # the relays that the algorithms could choose from
-    soundings: tuple[Estimate, ...]  # what the rows' gains were solved on; none if sounding failed
+    soundings: tuple[Estimate, ...]  # what the gains were solved on; none if sounding failed
     recheck: Estimate | None  # the sounding after the data
     measurements: tuple[Measurement, ...]
     calibration: dict[str, NodeCalibration]
@@ -194,7 +200,7 @@ class Round(Struct, frozen=True, kw_only=True):
     history: tuple[Sounding, ...] = ()  # every sounding as it was measured, in time order
     tracking: Tracking | None = None
     repeats: tuple[Repeat, ...] = ()
-    # The least time that each node had in hand before a burst or a window. Negative if it was late.
+    # Each node's least time to spare before it had to send or receive. Negative if it was late.
     slack_s: dict[str, float] = {}
 
 
