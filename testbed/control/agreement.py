@@ -1,4 +1,10 @@
-"""Lets the relays agree on one set of gains: hands out their rows, and judges their reports."""
+"""Lets the relays agree on one set of gains: hands out their rows, and judges their reports.
+
+A relay's row is its own part of the estimated channels: f from each source, and g to the
+destination. The relays find the MMSE gains by exchanging messages along a tree (`edges`), whose
+root is the leader. `nodes.consensus.step` has the method. The controller's own, central solution
+serves to check the result.
+"""
 
 import secrets
 import zlib
@@ -45,7 +51,8 @@ class RelayAgreement:
     """The agreement for one data burst, among the relays that `edges` has connected.
 
     Of the `central` solution, the relays are told only whether each is selected. Once `reach` has
-    ended, even in failure, `gains` (M,) are those that they report and `record` is what it took.
+    ended, even in failure, `gains` holds the gain that each relay reports, and `record` holds the
+    time and the messages that it took.
     """
 
     def __init__(
@@ -67,7 +74,11 @@ class RelayAgreement:
         self.overran = False  # it was reached, but later than the schedule had allowed for
 
     def reach(self, windows: Mapping[str, int]) -> None:
-        """Have the relays agree, each for its window or else its next one. Raises BurstFailed."""
+        """Have the relays agree on their gains. Raises BurstFailed.
+
+        `windows` gives the tick at which each relay's window of data starts. A relay that it does
+        not list uses its gain for the next window that it forwards.
+        """
         if self._edges.split:
             raise BurstFailed("agreement", None, self._edges.split)
         reports = self._reports(self._orders(windows))
@@ -162,7 +173,7 @@ class RelayAgreement:
             if report.problem:
                 return f"{name} gave up, since {m.printable(report.problem)}"
         self._edges.doubt()
-        # Others wait too, but only across the edge at fault does no end have a message to give.
+        # An edge is at fault if a relay waits for a neighbour that waits for it, or has finished.
         for name, report in reports.items():
             for other in reports.keys() & report.awaited:
                 if name in reports[other].awaited or reports[other].gain:

@@ -1,7 +1,8 @@
-"""From pilots heard across both hops to every radio's frequency, clock and delay. Pure.
+"""Estimates every radio's frequency offset, clock and delay, from pilots heard across both hops.
 
 One reference drives a radio's carrier and its sample clock, so its frequency offset also gives
-its clock's rate. Phases found here are of no use: only a sounding through the relays has those.
+its clock's rate. The pilots' phases are not used: those come from `sounding`, whose pilots pass
+through the relays. A tick is a sample count on one radio's own clock, and SNRs are linear.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,9 +16,9 @@ from testbed.control.bench import Clock
 
 # No link counts for more than this SNR, since errors of the model outweigh noise above it.
 _MAX_WEIGHT = 1e5
-# Holds a radio that nobody heard where it was thought to be, and moves no other.
+# The prior's weight. It keeps an unheard radio at its prior, and is too small to move any other.
 _PRIOR_WEIGHT = 1e-4
-_MAX_RATE = 4e-4
+_MAX_RATE = 4e-4  # a sample clock's rate error is held within ±400 ppm
 # The mean square of the pilots' frequencies, in (radians per sample)².
 _MEAN_SQUARE_BAND = 0.87
 # Two delays agree within this many samples, besides three standard deviations of their noise.
@@ -32,11 +33,11 @@ class Link:
     listener: str
     sent: int
     window: int  # the listener's tick, from which `heard.delay` counts
-    length: int
+    length: int  # of the pilot, in samples
     heard: m.Heard
 
     def lag(self, clocks: Mapping[str, Clock]) -> float:
-        """How much later the listener's clock puts the pilot's middle than the sender's does."""
+        """How many samples later the listener's clock puts the pilot's middle than the sender's."""
         arrived = clocks[self.listener].time(self.window, self.heard.delay + self.length / 2)
         return arrived - clocks[self.sender].time(self.sent, self.length / 2)
 
@@ -68,7 +69,7 @@ def solve_offsets(
 def clock_rates(
     offsets_hz: Mapping[str, float], radios: Mapping[str, RadioInfo], keeper: str
 ) -> dict[str, float]:
-    """How much faster each sample clock runs than the keeper's.
+    """How much faster each sample clock runs than that of the radio `keeper`, as a fraction.
 
     A synthesiser's rounding shows in the settings as read back, and is no error of the reference.
     """

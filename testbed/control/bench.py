@@ -1,7 +1,8 @@
 """The radios of one round, and the jobs that they do together.
 
 Time is counted in samples of the destination's clock, from its reading at the round's start. The
-controller never uses its own clock for a schedule, so it runs the same on virtual time.
+controller never uses its own clock for a schedule, so it runs the same on a simulation's virtual
+time. A tick is a sample count on one radio's own clock.
 """
 
 import itertools
@@ -20,6 +21,7 @@ from testbed.scenario.plan import RoundPlan
 # A burst with a larger share of its samples at full scale is not measured.
 CLIPPED = 0.002
 
+# How many radios' clocks are read together, and how often at most.
 _CLOCK_BATCH = 4
 _CLOCK_TRIES = 8
 _KINDS: dict[FaultKind, FailureKind] = {"late": "late", "refused": "refused"}
@@ -45,7 +47,7 @@ class Clock:
 
     tick0: int
     time0: float
-    rate: float = 0.0  # how much faster it runs than the destination's
+    rate: float = 0.0  # how much faster it runs than the destination's, as a fraction
 
     def tick(self, time: float) -> int:
         return self.tick0 + round((time - self.time0) * (1 + self.rate))
@@ -77,14 +79,15 @@ class Bench:
         self.sources = [name for name in self.source_names if name in present]
         self.relays = [self.relay_names[i] for i in plan.relays if self.relay_names[i] in present]
         (self.destination,) = setup.names("destination")
-        self.timekeeper = self.destination
+        self.timekeeper = self.destination  # the node whose clock gives the round's time
         # How far two radios' coarse clocks may be apart, in samples.
         self.tolerance = self.samples(2 * self.loop.clock_error_s)
+        # The samples from a relay's receiving a sample to its sending it on.
         self.forward_delay = self.loop.forward_delay_s * self.rate_hz
         self.margins, self.delivery_s = margins or Margins(self.loop), delivery_s
-        # The agents that speak only protocol 1.
+        # The agents of relaybeam's first release, which speak only protocol 1.
         self.released_agents = [name for name in present if fleet.speaks_protocol_1(name)]
-        self.slack_s: dict[str, float] = {}  # the least that each node has had in hand
+        self.slack_s: dict[str, float] = {}  # the least by which each node was early for a job
         self.burst_numbers = itertools.count()
         self.first_time: float | None = None
         self.last_time = 0.0
@@ -94,7 +97,7 @@ class Bench:
         return round(seconds * self.rate_hz)
 
     def allow_for(self, error_s: float) -> None:
-        """Widen the guards when a slow network left the clocks less sure than was planned for."""
+        """Widen `tolerance` when a slow network left the clocks less sure than was planned for."""
         planned_s = self.loop.clock_error_s
         extra_s = min(error_s, 2 * planned_s) if error_s > planned_s / 2 else 0.0
         self.tolerance = self.samples(2 * (planned_s + extra_s))
@@ -103,7 +106,7 @@ class Bench:
         return float(10 ** (self.plan.levels_dbfs[self.source_names.index(source)] / 20))
 
     def relay_amplitude(self, relay: str, share: float = 1.0) -> float:
-        """The rms sample of a relay that spends this share of the budget, or its own limit."""
+        """A relay's rms amplitude (full scale 1) at this share of the budget, within its limit."""
         if self.plan.limits is not None:
             share = min(share, self.plan.limits[self.relay_names.index(relay)] / self.plan.budget)
         return float(10 ** (self.setup.radio.relay_level_dbfs / 20) * share**0.5)
@@ -122,7 +125,7 @@ class Bench:
         return time
 
     def read_clocks(self, names: Sequence[str]) -> tuple[dict[str, Clock], dict[str, float]]:
-        """Coarse clocks, and how far off each may be in seconds.
+        """Read coarse clocks over the network. Return them, and each one's error bound in seconds.
 
         A reading lies between two of the destination's, and is repeated while those are far apart.
         """

@@ -4,6 +4,10 @@ The sources send pilots to the relays, and then the relays to the destination. T
 noise floors, frequencies, clocks and each relay's delay. Only first guesses and the transmit
 leakage carry over between rounds, so drift cannot build up. The last round's delays serve as a
 check: where the new ones differ from them, the pilots are sent again until they are confirmed.
+
+One pass of pilots across a hop is a survey (see `survey`). The forward delay is the fixed time from
+a relay's receiving a sample to its sending it on. Times and delays are in samples, and SNRs are
+linear.
 """
 
 import math
@@ -34,7 +38,8 @@ from testbed.control.survey import PIPELINE_S, Hop
 from testbed.runs.records import NodeCalibration
 
 _MOST_SURVEYS = 6
-# Idle carriers are taken out of the pilots once a radio hears this share of its noise in them.
+# Idle carriers are tones that are heard while no radio sends, such as LO leakage. They are taken
+# out of the pilots once their power at any radio is over this share of its noise.
 _LEAST_CARRIERS = 0.1
 _MOST_CARRIERS = 256
 # How much of the earlier rounds' evidence on leakage is kept.
@@ -51,7 +56,7 @@ class Calibration:
     destination: str
     nodes: dict[str, NodeCalibration]
     clocks: dict[str, Clock]
-    floors: dict[str, m.Surveyed]
+    floors: dict[str, m.Surveyed]  # each listener's noise floor, DC offset and tones
     snr: dict[tuple[str, str], float]  # per symbol, by (sender, listener); absent if unheard
     calibrated_latency: float  # what the relays add to the forward delay, once they are aligned
     timed: bool  # whether the destination has timestamps
@@ -313,9 +318,10 @@ def forward_order(
 def expected(
     bench: Bench, calibration: Calibration, source: str, send: m.Send, window: float, middle: float
 ) -> m.Expected:
-    """Where a burst lies in a window that holds the air from time `window` on.
+    """Return the delay, frequency and clock rate at which the destination should find a burst.
 
-    The two sample clocks differ, so the delay is exact at index `middle`.
+    `window` is the time at which the first sample of the destination's window left the sources.
+    The two sample clocks differ, so the delay is exact only at the window's index `middle`.
     """
     clock = calibration.clocks[source]
     elapsed = (window + middle - clock.time(send.start, send.lead_in)) * (1 + clock.rate)
@@ -330,9 +336,9 @@ def expected(
 def _update_leakage(
     known: NodeCalibration, pilots: Sequence[m.Heard], amplitude: float
 ) -> tuple[m.Pair, float]:
-    """The transmit offset to cancel, and its weight, from pilots sent at this amplitude.
+    """The transmit DC offset (LO leakage) to cancel, and that estimate's inverse variance.
 
-    Each pilot shows what is left after the cancelling so far.
+    Each pilot was sent at this amplitude, and shows what is left after the cancelling so far.
     """
     weights = [heard.snr / amplitude**2 for heard in pilots]
     total = _LEAKAGE_MEMORY * known.leakage_weight + sum(weights)

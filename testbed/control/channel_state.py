@@ -1,4 +1,8 @@
-"""Keeps a round's channel state information (CSI) fresh: calibrates, sounds and tracks."""
+"""Keeps a round's channel state information (CSI) fresh: calibrates, sounds and tracks.
+
+`calibration` aligns the radios' frequencies and clocks. A sounding then measures each path, from a
+source through one relay to the destination, and `tracking` predicts the paths for the data burst.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Literal
@@ -24,19 +28,20 @@ from testbed.runs.records import (
     Tracking,
 )
 
-# Trying again cannot mend these, or would flatter the result.
+# Kinds of failure that are never repeated: that cannot mend them, or would bias the SINR upwards.
 FINAL = ("weak", "algorithm", "refused")
 
 # Data follows at least so many soundings, which show how fast the paths move, and predict them.
 _LEAST_SOUNDINGS = 3
-# A prediction over a longer wait than this is far. Agents refuse a pause of several seconds.
+# A prediction further ahead than the first time gets one more sounding, with a pause after it. The
+# second time limits that pause, since agents refuse one of several seconds.
 _FAR_S, _LONGEST_PAUSE_S = 0.08, 1.0
 # Clocks and frequencies drift, so a long round is calibrated again after this time.
 _CALIBRATION_LIFE_S = 3.0
 # After so many faults of one node in a row, the calibration is in doubt. Before the round's first
 # data, a relay with so many that are not merely late sits the round out.
 _STRIKES = 3
-# A link of this SNR is far above the least that the calibration can hear.
+# A link of this linear SNR per symbol is far above the least that the calibration can hear.
 _CLEAR_SNR = 0.3
 
 
@@ -68,9 +73,9 @@ class ChannelState:
         self.repeats: list[Repeat] = []
         self.left_out: list[Failure] = []
         self.has_started = False  # an estimate has been given out, so the relays and powers stay
-        self._expires: float | None = None  # when the calibration does; None if there is none
+        self._expires: float | None = None  # the calibration's end, in samples; None without one
         self._clearly_heard: set[str] = set()
-        self._strikes: tuple[str | None, int] = None, 0
+        self._strikes: tuple[str | None, int] = None, 0  # a node, and its faults in a row
         self._bad_bursts = 0  # bursts out of place since the last good data, of no one node
 
     def fresh(self, algorithm: str) -> Estimate:

@@ -1,4 +1,4 @@
-"""The checks of `doctor`: first each node by itself, and then the links between them.
+"""The checks of `relaybeam doctor`: first each node by itself, and then the links between them.
 
 One node's failure never hides another's, and each problem names its fix.
 """
@@ -32,11 +32,13 @@ Verdict = Literal["ok", "problem", "warning", "skipped"]
 EVERY_NODE = "all"
 _Outcome = TypeVar("_Outcome")
 
-_WINDOW = 8192
-# A relay's turnaround is the worst of 5, and up to 2 such series are timed.
+_WINDOW = 8192  # samples
+# A relay's turnaround is the time from the end of a received window until it could be sent on.
+# The worst of 5 counts, and up to 2 such series are timed.
 _TURNAROUNDS, _TURNAROUND_SERIES = 5, 2
 # What a burst needs to get from the host to the radio, which no clock on the host can show.
 _TRANSFER_S = 0.002
+# A noise floor above the first level is a problem, and so is one under the second at a fixed gain.
 _LOUD_DBFS = -25.0
 _SILENT_DBFS = -110.0
 _SOUNDINGS = 12
@@ -332,7 +334,7 @@ def _sentence(text: str) -> str:
 
 
 def phase_scatter_deg(paths: Complex) -> list[float]:
-    """Each relay's phase noise, from paths of shape (soundings, relays, sources).
+    """Each relay's rms phase noise, from complex path gains of shape (soundings, relays, sources).
 
     Only differences between relays can be seen. With three or more relays, each one's variance
     follows from those of the pairs (the three-cornered hat). Two share theirs equally.

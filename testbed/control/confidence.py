@@ -1,7 +1,8 @@
-"""How far a measured SINR can be trusted. Pure.
+"""The detection threshold and the confidence interval of a measured SINR.
 
 A source's gain, fitted over a burst of n symbols in noise N, has variance v = N/n. Its power S is
 the fitted gain's, less v. The mean of that over B bursts has variance (2Sv + v²)/B.
+In the arguments, `signal` is S, `variance` is v and `interference` is I, all as linear powers.
 """
 
 import math
@@ -24,7 +25,10 @@ def least_detected(variance: float, bursts: int) -> float:
 
 
 def bursts_needed(signal: float, variance: float, most: int) -> int:
-    """Decided from the predicted signal. Deciding from the measured one would bias it."""
+    """Return how many bursts, up to `most`, measure S to the relative error `_PRECISION`.
+
+    `signal` must be the predicted S. Deciding from the measured one would bias the result.
+    """
     if signal < _HOPELESS * variance:
         return 1
     return min(most, math.ceil((2 * signal + variance) * variance / (_PRECISION * signal) ** 2))

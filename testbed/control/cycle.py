@@ -1,8 +1,9 @@
 """One sounding with its data burst, and how their timing adjusts the schedule's margins.
 
-Every radio is given such a cycle as one order. A margin is the time allowed for a delay of the
-hosts or the network. Each agent reports how early it was for each job, and so a margin is told
-either that it was met, with the delay that it had to cover, or that it was missed.
+A sounding measures the channels with pilots that the relays forward. With the data burst after it,
+it forms a cycle, which every radio is given as one order. A margin is the time allowed for a delay
+of the hosts or the network. Each agent reports its slack, which is how early it was for a job. So a
+margin is told either that it was met, with the delay that it had to cover, or that it was missed.
 """
 
 from collections.abc import Sequence

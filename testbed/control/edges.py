@@ -1,4 +1,8 @@
-"""Has the relays connect to their neighbours, and knows which of those edges work."""
+"""Has the relays connect to their neighbours, and knows which of those edges work.
+
+An edge is a TCP connection between two relays' hosts, and not a radio link. The relays use the
+edges to agree on their gains (see `agreement`), along a tree whose root is called the leader.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar
@@ -40,8 +44,9 @@ class Edges:
         self._round: int | None = None
 
     def connect(self, plan: RoundPlan, names: Sequence[str]) -> None:
-        """Join these relays by the plan's topology, unless they are. A split is tried once a round.
+        """Connect these relays in the plan's topology, unless they are connected already.
 
+        If broken edges have split the graph, connecting is tried again once in each round.
         Raises NodesLost, and RunError if a relay cannot use its address.
         """
         everyone = plan.setup.names("relay")

@@ -2,17 +2,20 @@
 
 A Wiener filter needs the Doppler spectrum, which nobody knows in a real room. So there is a bank
 of filters, one for each model of the motion, and their outputs are averaged with the probability
-that each model has, given the samples. The model of a gain of power P, sampled with noise σ², is
+that each model has, given the samples. For a gain y of power P, sampled with noise σ², a model is
 
     E[y(t + τ) y*(t)] = P (1 − r + r exp(−(2π b τ)² / 2)) exp(j2π f τ) + (P J² + σ²) δ(τ)
 
-A share r of its power moves, with rms Doppler spread b about the shift f. J is the phase noise
-that is new in each sample, and acts only at right angles to it. With b = f = 0 the filter is a
-plain average, which is what a still room gets. The gains share a room, so what the others show
-counts as evidence for each one's model.
+A share r of its power moves, with rms Doppler spread b about the shift f, both in Hz. J is the rms
+phase noise (jitter) in radians that is new in each sample, and acts only at right angles to it.
+With b = f = 0 the filter is a plain average, which is what a still room gets. The gains share a
+room, so what the others show counts as evidence for each one's model.
 
 Three samples can hardly tell phase noise from motion, but radios and rooms seldom change. So a bank
 gives its `belief` about the room, which the next one takes as its prior.
+
+In array shapes, N counts the gains, n the samples of each, C the pairs (b, r), and J the levels of
+phase noise. The axes S and P are explained in `FilterBank`, and R and F in `_room_prior`.
 """
 
 from collections.abc import Sequence
@@ -61,7 +64,7 @@ class Forecast(NamedTuple):
     gains: Complex  # (N,)
     variance: Real  # (N,): of each one's error
     doppler_hz: Real  # (N,): each one's rms Doppler shift, from b, r and f together
-    jitter_rad: float
+    jitter_rad: float  # the rms phase noise, which all gains share
 
 
 class FilterBank:
@@ -175,7 +178,8 @@ def _posterior(likelihood: Real, shift_hz: Real, doubt_hz: Real, before: Real) -
 
     They follow from the models' likelihoods, and the rooms' probabilities `before` these samples.
     """
-    # A fitted shift always fits better. Its prior, times the width of its fit, makes up for that.
+    # A fitted shift always fits better than none. To make up for that, it is weighted by its prior
+    # density times its standard error, `doubt_hz`.
     doubt_hz = doubt_hz[:, None]
     width = _SHIFT_RMS_HZ[:, None] ** 2 + doubt_hz**2  # (N, F, J)
     shifted = np.exp(-(shift_hz[:, None, None] ** 2) / (2 * width)) * doubt_hz / np.sqrt(width)

@@ -1,4 +1,8 @@
-"""The controller's line to its agents: sends orders, collects results, and keeps leases alive."""
+"""The controller's line to its agents: sends orders, collects results, and keeps leases alive.
+
+An agent is the process beside one radio, and a node is the two together. An agent obeys orders only
+while the controller keeps renewing its lease. `membership` tracks the leases and each node's state.
+"""
 
 import logging
 import secrets
@@ -23,7 +27,7 @@ from testbed.scenario.schema import Node, Scenario
 _log = logging.getLogger("relaybeam")
 
 _POLL_S = 0.05
-_RELEASE_S = 1.5
+_RELEASE_S = 1.5  # how long `close` waits for the agents to confirm that their radios are off
 _MAX_LOGGED_DROPS = 100
 # What a job may take beyond its schedule and the time that a silent node is given.
 _PATIENCE_S = 10.0
@@ -122,7 +126,10 @@ class Fleet:
         self.close()
 
     def muster(self) -> dict[str, Member]:
-        """Each node as it stands. From now on, one that has left and come back counts as lost."""
+        """Return a copy of each node's state, and note its session.
+
+        Until the next muster, a node that leaves and comes back in a new session counts as lost.
+        """
         with self._lock:
             members = {name: copy(member) for name, member in self._roll.members.items()}
         self._sessions = {name: member.session for name, member in members.items()}
@@ -281,7 +288,7 @@ class Fleet:
         return now_s - self._stalled_s
 
     def _keep(self) -> None:
-        """Leases must not run out while the caller solves, stores or plots."""
+        """Serve the socket, so that no lease runs out while the caller solves, stores or plots."""
         while not self._closing.wait(_POLL_S):
             if self._lock.acquire(blocking=False):
                 try:

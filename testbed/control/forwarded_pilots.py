@@ -1,7 +1,10 @@
 """How a relay forwards a pilot, and how the destination's estimate of it becomes a path.
 
 Soundings and the data's markers both consist of slots, in each of which one relay forwards one
-source's pilot with its whole allowance of power. A gate is that slot as the relay is told it.
+source's pilot with its whole allowance of power. A gate is that slot as the relay is told it: a
+stretch of its receive window, and the gain for that stretch. A path is the complex gain from a
+source through one relay to the destination, in the units of `testbed.beamforming.model`, where
+every receiver's noise has power 1. A radio's floor is its measured noise power per symbol.
 """
 
 import math
@@ -51,7 +54,8 @@ class ForwardedPilots:
         results: Mapping[str, m.Result],
     ) -> None:
         self._bench, self._floor = bench, calibration.floors[bench.destination].noise
-        # For each of a relay's gates: its slot's gain for a path of 1, and the SNR that it heard.
+        # For each of a relay's gates: the amplitude that a path of 1 would give the destination,
+        # and the source's SNR at the relay.
         self._gates: dict[str, Iterator[tuple[float, float | None]]] = {}
         for relay, forward in forwards.items():
             powers = result_of(results, relay, m.Sent).gate_powers

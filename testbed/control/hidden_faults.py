@@ -1,8 +1,11 @@
 """Finds the faults that drivers do not report, in pilots that the relays forwarded one at a time.
 
+A slot is one source's pilot through one relay (`path_memory.PilotSlot`), and its match is the delay
+at which it correlates best with that pilot. A marker is such a slot at the end of a data burst.
+
 A burst that never left leaves its slots empty. Lost samples move the pilot far from its place, and
 a burst that left a sample late moves it by one sample against the other relays'. None of these
-tests looks at an SINR, so repeating what they reject cannot flatter one.
+tests looks at an SINR, so repeating the bursts that they reject cannot bias the measured SINR.
 """
 
 import math
@@ -19,7 +22,8 @@ from testbed.control.calibration import Calibration
 from testbed.control.path_memory import PathMemory, PilotSlot
 from testbed.control.survey import filled_gap
 
-# From this SNR on, a slot's best match is its pilot. Noise reaches it in one slot of 10^10.
+# From this SNR on (linear, over the whole slot), a slot's best match is its pilot.
+# Noise reaches it in one slot of 10^10.
 _CLEAR_SNR = 30.0
 # A pilot that has moved fills only part of its slot, so it is believed from a lower SNR.
 # Noise reaches this one in about one marker of 10^5.
@@ -29,7 +33,8 @@ _FAR = 4.5
 # A relay is out of step when it moved by this many samples, and this many standard deviations.
 _OUT_OF_STEP = 0.65
 _DEVIATIONS = 4.0
-# What a pilot that was silent is still expected to have, in case it had faded after all.
+# A silent pilot's expected power is lowered, in case it had faded after all. Each of a relay's n
+# slots that is under suspicion lowers its path's by the nth root of this factor.
 _DOUBTED = 0.25
 
 
@@ -41,7 +46,7 @@ class Lateness(NamedTuple):
 
 
 class ClockSlipped(BurstFailed):
-    """A destination without timestamps lost so many samples, or whole pilot periods more."""
+    """A destination without timestamps has lost `samples` samples, modulo the pilot's period."""
 
     def __init__(self, node: str, reason: str, samples: int) -> None:
         super().__init__("samples-lost", node, reason)
@@ -49,11 +54,12 @@ class ClockSlipped(BurstFailed):
 
 
 def checks_apply(bench: Bench) -> bool:
-    """Pilots are out of place on purpose when the scenario switches a correction off."""
+    """Whether to check the pilots. With a correction off, they are out of place on purpose."""
     return bench.loop.calibrate_delay and bench.loop.correct_frequency
 
 
 def outside_burst(what: str) -> BurstFailed:
+    """The failure for a burst of interference from a transmitter outside the testbed."""
     reason = f"An outside burst hit {what}. Try another carrier, or find what else uses this one."
     return BurstFailed("interference", None, reason)
 
@@ -66,7 +72,8 @@ def check_samples(
 ) -> dict[str, float]:
     """Raise BurstFailed for samples that clipped or were filled in. Returns as `check_clipping`.
 
-    No gain is to blame for what an outside burst has clipped, so that is `interference`.
+    Clipping counts as `interference`, and not as too high a gain, if `was_hit` finds an outside
+    burst in the samples.
     """
     try:
         shares = check_clipping(results)
@@ -89,7 +96,8 @@ def check_slots(
     Returns the lateness of each (source, relay) that was clear enough to be timed.
     """
     _check_places(bench, calibration, slots, part)
-    # Agents of protocol 1 send no markers. Their silence must show in a sounding's paths instead.
+    # Agents of the first release (protocol 1) send no markers. Their silence must show in a
+    # sounding's paths instead.
     if not bench.released_agents:
         _check_presence(bench, calibration, slots, part)
     lateness = _lateness(calibration.memory, slots)

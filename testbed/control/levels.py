@@ -1,4 +1,8 @@
-"""Chooses each receive gain: low enough not to clip, high enough to drown the converter's steps."""
+"""Chooses each receive gain: low enough not to clip, high enough to mask quantisation noise.
+
+A probe measures a listener's level while all the senders of its hop transmit at once. The gain is
+stepped from probe to probe, towards `radio.rx_level_dbfs`.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,12 +16,13 @@ from testbed.runs.records import NodeCalibration
 # A radio without timestamps receives a burst between these many seconds after its clock says.
 UNTIMED_S = (-0.010, 0.060)
 
-_WINDOW = 1024
+_WINDOW = 1024  # samples in a probe
 _SYMBOLS = 128
 _TRIES = 6
 # A probe starts this far under the last round's gain, since the channel may be new.
 _CAUTION_DB = 12.0
 _FIRST_GAIN_DB = 30.0
+# A probe with a larger share of clipped samples is tried again, one step lower.
 _OVERLOADED = 0.02
 _OVERLOAD_STEP_DB = 20.0
 # Under this level, an 8-bit converter's steps hide the true power.
@@ -142,7 +147,7 @@ def _probe(
     gains_db: Mapping[str, float],
     timed: bool,
 ) -> dict[str, m.Level]:
-    """All senders at once, for long enough to cover every listener's coarse clock."""
+    """Measure each listener's level. The senders' bursts cover any error of the coarse clocks."""
     start, cover = bench.soon(), bench.tolerance + RAMP
     earliest, latest = (0, 0) if timed else map(bench.samples, UNTIMED_S)
     count = _WINDOW + 2 * cover + latest - earliest

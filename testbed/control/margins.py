@@ -1,4 +1,8 @@
-"""The time that a schedule leaves for hosts and the network, learnt from how long they take."""
+"""The time that a schedule leaves for hosts and the network, learnt from how long they take.
+
+A job is a timed burst or receive window that the controller orders from a radio. A sounding is the
+jobs that measure the channels, with pilots that the relays forward in one or more frames.
+"""
 
 from collections import deque
 
@@ -9,10 +13,11 @@ MESSAGES_S = 0.01
 
 # So many recent delays count.
 _MEMORY = 24
+# A margin is this factor times the longest delay that it covers, plus the spare time.
 _HEADROOM = 1.15
 _SPARE_S = 0.001
 _QUICK_S = 0.01
-_LONGEST_HOLD_S = 0.5
+_LONGEST_HOLD_S = 0.5  # the ceiling on the margin in which a relay waits for its gain
 # After a late burst the margin grows by this factor, and then shrinks by the next with each job.
 _GROWTH = 1.3
 _DECAY = 0.85
@@ -52,7 +57,7 @@ class Margin:
         self._raised_s *= _DECAY
 
     def missed(self, allowed_s: float, delay_s: float = 0.0) -> None:
-        """Note a job that was late with `allowed_s` to hand. `delay_s` is its delay, if known."""
+        """Note a job that was late despite `allowed_s`. `delay_s` is its delay, if known."""
         self._raised_s = max(_GROWTH * allowed_s, _HEADROOM * delay_s)
         self._recent_s.append(max(allowed_s, delay_s))
 
@@ -108,8 +113,8 @@ class Margins:
     def short_frames(self) -> bool:
         """Whether each source's pilots get a frame of their own.
 
-        The forward delay is part of the experiment, and never changes. So relays that cannot turn
-        a whole frame round within it are given shorter ones.
+        The forward delay, from a relay's receiving to its sending, is part of the experiment and
+        never changes. So relays that cannot process a whole frame within it get shorter ones.
         """
         return self._short_frames_left > 0
 

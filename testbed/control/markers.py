@@ -29,8 +29,9 @@ from testbed.control.path_memory import KnownPath
 from testbed.scenario.timing import MARGIN, SLOT_GUARD
 
 _SYMBOLS = 64
-_PITCH = SAMPLES_PER_SYMBOL * _SYMBOLS + 2 * SLOT_GUARD
-# A relay's marker is clear from this SNR per symbol on. Under it, a stronger source gives another.
+_PITCH = SAMPLES_PER_SYMBOL * _SYMBOLS + 2 * SLOT_GUARD  # samples from one pilot to the next
+# If a relay's marker from the wanted source is under this linear SNR per symbol, the relay also
+# forwards one from its strongest source, provided that this has over twice the SNR.
 _CLEAR_SNR = 4.0
 # The markers take at most this share of the forward delay, and leave a relay this long to send.
 _LONGEST_SHARE = 0.2
@@ -153,6 +154,7 @@ def _layout(bench: Bench, calibration: Calibration) -> dict[str, list[str]]:
 def _snr(bench: Bench, path: KnownPath) -> float:
     """The SNR per symbol of a path's pilot at the whole power budget, by its last sounding."""
     heard = max(path.heard, 0.0)
+    # The divisor is the relay's forwarded noise, plus the destination's over the relay's gain².
     return path.power / (path.power / max(heard, 1.0) + (heard + 1) / bench.plan.budget)
 
 

@@ -1,4 +1,8 @@
-"""Gathers what the calibration's surveys showed of one radio, for the diagnoses."""
+"""Gathers one radio's distortions, stray tones and level, for `testbed.analysis.diagnoses`.
+
+They come from the calibration's surveys. In a survey, a radio listens first to silence, which gives
+its noise floor and any tones, and then to each sender's pilot.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -22,7 +26,7 @@ def node_evidence(
     floors: Mapping[str, m.Surveyed],
     offsets_hz: Mapping[str, float],
 ) -> NodeEvidence:
-    """From the links on which this radio sent, and from its own survey if it is a listener."""
+    """Return the evidence from the links on which a radio sent, and from what it heard itself."""
     sent = {
         link.listener: LinkEvidence(
             snr=link.heard.power / floors[link.listener].noise,

@@ -1,4 +1,4 @@
-"""How the outside follows a run. Nothing that an observer returns reaches a decision."""
+"""Callbacks by which storage, display and the simulator follow a run. They return nothing."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -21,13 +21,13 @@ class Observer:
     """Does nothing. Override what is of interest."""
 
     def mustered(self, members: Mapping[str, Member]) -> None:
-        """Before each round, and now and then while the run waits for nodes."""
+        """Gives every node's state: before each round, and while the run waits for nodes."""
 
     def happened(self, event: Event) -> None:
         pass
 
     def starting(self, plan: RoundPlan) -> None:
-        """Also when a round is repeated."""
+        """A round is about to start, or to be repeated."""
 
     def before_data(self, plan: RoundPlan, sent_tick: int) -> None:
         """The round's first data burst is about to be ordered for this tick of its source."""

@@ -1,4 +1,9 @@
-"""What a round's pilots have shown of each path so far, against which the next ones are checked."""
+"""What a round's pilots have shown of each path so far, against which the next ones are checked.
+
+A path is the complex gain g·f·√P, where P is a source's power, f its channel to one relay, and g
+that relay's channel to the destination. A sounding measures every path once. Powers are linear, in
+the units of `testbed.beamforming.model`, where every receiver's noise has power 1.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -25,13 +30,13 @@ class PilotSlot(NamedTuple):
     gain: complex
     variance: float
     floor: float  # the destination's own noise per symbol
-    match: SlotMatch | None  # None from an agent of protocol 1
+    match: SlotMatch | None  # the best fit at any delay. None from a first-release agent
     heard: float | None  # |f|²·P, from the power that the relay received. None likewise
-    hit: bool = False  # by an outside burst
+    hit: bool = False  # by a burst of interference from outside the testbed
 
     @property
     def match_snr(self) -> float:
-        """Of the whole slot, at the delay at which it matches its pilot best."""
+        """The SNR of the whole slot, at the delay at which it matches its pilot best."""
         return self.match.power * self.symbols / (self.match.noise + 1e-30) if self.match else 0.0
 
 

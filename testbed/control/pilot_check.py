@@ -1,8 +1,10 @@
 """Turns the slots of one sounding frame into paths, or into the reason why they cannot be trusted.
 
 Each relay forwards each source's pilot in two slots, which lie equally far before and after the
-middle of that source's block. A path is the mean of the two. A slot that an outside burst hit is
-left out, and `hidden_faults` looks for what the drivers did not report.
+middle of that source's block. The mean of the two estimates the path g·f·√P, where P is the
+source's power, f its channel to the relay, and g the relay's channel to the destination. A slot
+that was hit by an outside burst (interference from outside the testbed) is left out, and
+`hidden_faults` looks for what the drivers did not report. All SNRs here are linear.
 """
 
 import cmath
@@ -31,7 +33,8 @@ from testbed.runs.evidence import SoundingEvidence
 _DISTORTION = 0.03
 # Under this SNR, the power that a relay received says little of a source.
 _LEAST_HEARD = 0.5
-# The noise of a relay's quietest slot sets its level, up to this many times what it had before.
+# A relay's loudness is the noise in its quietest slot, over the predicted noise. It may grow by at
+# most this factor per frame. A slot counts as hit only above this many times its last noise.
 _LOUDER = 3.0
 # The variance, in radians², that the error in frequency adds to a path with only one slot.
 _LONE_SLOT = 0.005
@@ -111,7 +114,10 @@ def was_hit(calibration: Calibration, blocks: Sequence[HeardBlock]) -> bool:
 
 
 def _hit_slots(memory: PathMemory, slots: Sequence[PilotSlot]) -> list[PilotSlot]:
-    """The slots with far more noise than predicted, than before, and than their relay's others."""
+    """Return the slots that an outside burst hit.
+
+    Their noise is far above the prediction, the last frame's, and that of the relay's other slots.
+    """
     hit = []
     for relay, own in grouped(slots, lambda slot: slot.relay).items():
         matches = [slot.match for slot in own if slot.match]
@@ -233,8 +239,9 @@ def _remember_delays(memory: PathMemory, lateness: dict[tuple[str, str], Latenes
 
 
 def _remember_heard(memory: PathMemory, block: Sequence[PilotSlot]) -> None:
-    """Each relay's received power. Of two unlike ones, that which is nearer to the last counts.
+    """Update the source's SNR at each relay, from the power that the relay heard in its two slots.
 
+    That is their mean or, if they differ widely, the one that is nearer to the last value.
     An outside burst that hit both slots may not show behind a weak second hop. So while the paths
     stand still, a rise is believed only when the next sounding repeats it.
     """

@@ -1,7 +1,9 @@
 """Plays one round: for each algorithm in turn, it estimates, solves, transmits and measures.
 
 All algorithms of a round meet the same draw of the channels, and each gets a sounding of its own
-just before its data. Their order rotates from round to round.
+just before its data. Their order rotates from round to round. A sounding estimates the channels
+from pilots that the relays forward: F from the sources to the relays, and g from the relays to the
+destination. A step is one choice of gains with its measurement, and an algorithm has `loop.steps`.
 """
 
 import itertools
@@ -83,7 +85,10 @@ class _Attempt:
 
 
 class RoundInProgress:
-    """One try at one round. `captures` and `remarks` are filled while it is played."""
+    """One try at one round. `captures` and `remarks` are filled while it is played.
+
+    `known` and `tracking` are the last round's calibration, and its summary of the paths' motion.
+    """
 
     def __init__(
         self,
@@ -158,7 +163,8 @@ class RoundInProgress:
             last_step = len(steps) + 1 == loop.steps
             attempt = self._attempt(algorithm, last_step, more=not (last_step and is_last))
             failure = attempt.failure
-            # An agreement that only overran has widened its margin, and gets every repeat.
+            # If the relays agreed on their gains, but too late, the next try is allowed more time.
+            # So that does not count towards MAX_REPEATS.
             overran = attempt.agreement is not None and attempt.agreement.overran
             if (
                 failure
@@ -237,7 +243,7 @@ class RoundInProgress:
         try:
             bursts = [schedule.send(gains, more if count == 1 else None, attempt.agreement)]
         except BurstFailed as error:
-            # Some drivers own up to a bad burst only at the job's end, so it may be the pilots'.
+            # Some drivers report a bad burst only at the job's end, so the pilots may be at fault.
             if error.failure.kind not in ("late", "agreement"):
                 channels.tracker.forget_newest()
             raise
@@ -298,7 +304,7 @@ class RoundInProgress:
     def _measurement(
         self, algorithm: str, position: int, steps: Sequence[Step], last: _Attempt, repeats: int
     ) -> Measurement:
-        """The algorithm's row, which describes its last step."""
+        """The algorithm's entry in the round's record, which describes its last step."""
         solution = last.solution
         agreed = last.agreement.record if last.agreement else None
         if last.estimate:

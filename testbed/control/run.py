@@ -1,4 +1,8 @@
-"""One run: waits for the fleet, plays each round, and carries on through the loss of a relay."""
+"""One run: waits for the fleet, plays each round, and carries on through the loss of a relay.
+
+The fleet is the agents, one beside each radio. A round calibrates the radios, and then sounds the
+channels and measures an SINR for each algorithm (see `round`).
+"""
 
 import time
 from collections import Counter
@@ -22,6 +26,7 @@ _LAB_RECOVERY_S = 600.0
 _LOOPBACK_RECOVERY_S = 10.0
 # How long the rounds wait for the radio of a returning node to open.
 _OPENING_S = 30.0
+# So many tries at one round, each spoiled by the loss of a node, end the run.
 _MAX_REPEATS = 20
 # So many rounds in a row without a sounding, for a fault of a radio, end the run.
 _MAX_UNSOUNDED = 20
@@ -154,7 +159,10 @@ class Controller:
         )
 
     def _check_undisturbed(self, record: Round, before: Mapping[str, Member]) -> None:
-        """A node that wakes from a hang finishes its old job first, in the middle of another."""
+        """Raise NodesLost if a burst was late in a round during which a hung node woke up.
+
+        Such a node finishes its old job first, in the middle of another.
+        """
         failures = [row.failure for row in record.measurements] + [
             r.failure for r in record.repeats
         ]
@@ -169,6 +177,7 @@ class Controller:
                 raise NodesLost(woken)
 
     def _essential(self) -> tuple[str, ...]:
+        """The wanted source and the destination."""
         return self._setup.names("source")[0], *self._setup.names("destination")
 
     def _lacking(self, plan: RoundPlan, present: Collection[str]) -> list[str]:
@@ -180,6 +189,7 @@ class Controller:
         return [n for n in (*self._essential(), *(() if enough else relays)) if n not in present]
 
     def _quorum(self, plan: RoundPlan) -> dict[str, Member]:
+        """Wait until enough nodes are ready for this round, and return every node's state."""
         timeout_s = self._setup.control.recovery_timeout_s or (
             _LAB_RECOVERY_S if self._setup.is_lab else _LOOPBACK_RECOVERY_S
         )
@@ -232,7 +242,7 @@ class Controller:
 
 
 def _check_protocol(bench: Bench) -> None:
-    """Refuse a round that needs more of an agent than protocol 1 can ask."""
+    """Refuse a round that needs protocol 2, if an agent is of the first release (protocol 1)."""
     needs = {
         "loop.modulation": bench.loop.modulation != "qpsk",
         "loop.waveform": bool(bench.setup.waveform),

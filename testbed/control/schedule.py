@@ -1,16 +1,17 @@
 """Places soundings and data bursts in time, so that the gains are as fresh as the fleet allows.
 
-A relay needs its gain when it forwards a burst, and not when it receives it. So the pipelined
-schedule orders a sounding and its data burst together, and the gain arrives while the relay holds
-the data. With the default settings, in ms:
+A sounding measures the channels with pilots that the relays forward. A relay needs its gain when it
+forwards a burst, and not when it receives it. So the pipelined schedule orders a sounding and its
+data burst together, as one cycle, and the gain arrives while the relay holds the data. With the
+default settings, in ms:
 
     relays hear   |0 pilots 9|                 |30 data 36|
     relays send                  |20 pilots 29|                  |50 data 56|
     controller                                 estimate, solve, send ->|
 
 The gains-first schedule orders the data only once the gains are acknowledged. It serves agents of
-protocol 1, and algorithms that take too long for a relay to wait. In both schedules, the relays'
-own agreement can take the place of the controller's gains.
+the first release (protocol 1), and algorithms that take too long for a relay to wait. In both
+schedules, gains that the relays agree among themselves can take the place of the controller's.
 """
 
 import time
@@ -40,9 +41,9 @@ class Schedule:
     """Sounds the paths and sends data bursts, under one calibration.
 
     Call `sound`, solve for the channels at `data_time`, and call `send` with the gains. Times are
-    in samples, on the round's time. `before_data` is called with the wanted source's tick at a data
-    burst's start, before that burst is ordered. Every method that waits can raise BurstFailed, and
-    the radios are free when it does.
+    in samples, on the round's time (see `bench`). `before_data` is called with the wanted source's
+    tick at a data burst's start, before that burst is ordered. Every method that waits can raise
+    BurstFailed, and the radios are free when it does.
     """
 
     def __init__(
@@ -70,7 +71,7 @@ class Schedule:
         """Measure every path once, and return the sounding. `meanwhile` runs during the wait.
 
         With `for_data`, a data burst is planned to follow, and `data_time` is set. If `send` has
-        ordered this sounding already, what it was told then applies instead.
+        ordered this sounding already, its `next_for_data` applies in place of `for_data`.
         """
         self.data_time = None
         if self._ordered is None and self._is_pipelined():
@@ -85,7 +86,7 @@ class Schedule:
     def send(
         self, gains: Complex, next_for_data: bool | None, agreement: RelayAgreement | None = None
     ) -> Burst:
-        """Send one data burst with these gains (M,), and return what the destination measured.
+        """Send one data burst with a gain for each relay, and return what the destination measured.
 
         It is the burst that the relays are holding, if the last sounding was ordered with one.
         Otherwise a burst is ordered now. `next_for_data` says what is ordered while the burst is

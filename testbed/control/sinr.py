@@ -3,6 +3,10 @@
 A measurement fails as `weak`, an outage, when its bursts were sent and the wanted signal was too
 faint to find. Every other failure needs evidence of a fault. That less arrived than the estimated
 channels promised is no such evidence: they may be poor, or the relays may have cancelled.
+
+Shapes count M relays and K sources, of which the first is wanted. Powers are linear, and the floor
+is the destination's own noise power. An outside burst is interference from outside the testbed.
+Markers are the pilots that end a data burst (see `markers`).
 """
 
 import math
@@ -70,7 +74,7 @@ def judge(
         raise BurstFailed("weak", None, reason)
 
     interference = max(0.0, float(powers[1:].sum()))
-    # An agent of protocol 1 knows only QPSK, and compares every symbol.
+    # An agent of the first release (protocol 1) knows only QPSK, and compares every symbol.
     bits = [2 * bench.loop.data_symbols if each.bits is None else each.bits for each in measured]
     reception = Reception(
         sinr_db=10 * math.log10(signal / (interference + noise)),
@@ -162,7 +166,7 @@ def _evidence(
 def fallen_silent(
     bench: Bench, first: Estimate, recheck: Estimate, powers: Real, gains: Complex
 ) -> Failure | None:
-    """Whether a source or a selected relay has stopped sending between two soundings.
+    """Return a failure if a source or a selected relay stopped sending between two soundings.
 
     It may then have left out the data burst between them too. Markers show that directly, so this
     is for bursts without them. A path that has only faded or turned is not silent.

@@ -5,6 +5,10 @@ reverse order. Every relay's two slots thus have the same mean time, and an erro
 offset turns all paths alike. Blocks are packed into frames that a relay can hold for the forward
 delay. Relays that do not fit one block are sounded in groups, which share the strongest relay as
 their phase reference.
+
+The path of source k through relay m is g_m f_mk √P_k, where P_k is the source's power, f_mk its
+channel to the relay, and g_m the relay's channel to the destination. Arrays are (M, K), for M
+relays and K sources. Plans count time in samples (see `bench`).
 """
 
 import cmath
@@ -29,7 +33,7 @@ from testbed.runs.evidence import SoundingEvidence
 from testbed.runs.records import Sounding
 from testbed.scenario.timing import MARGIN, SLOT_GUARD, frame_samples, slot_pitch, slot_symbols
 
-_GAP = 4 * MARGIN
+_GAP = 4 * MARGIN  # the samples that a block takes besides its slots
 
 
 class _Group(NamedTuple):
@@ -105,7 +109,11 @@ def calibrated_powers(bench: Bench, calibration: Calibration) -> Real:
 
 
 def _joined(reference: PathEstimate, group: list[PathEstimate], later: int) -> list[PathEstimate]:
-    """A later group's other paths, turned so that its first has the reference's phase."""
+    """Return a group's paths, on the phase of the source's first group.
+
+    A `later` group is turned so that its first path has the phase of `reference`. That path is
+    dropped, and the variance of the turn is added to the others'.
+    """
     if not later:
         return group
     first, *others = group

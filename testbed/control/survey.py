@@ -1,8 +1,11 @@
 """Sends pilots across one hop, from each sender in turn, and gathers what was heard.
 
+That is a survey, and it starts with silence, in which each listener measures its noise floor. The
+first hop is from the sources to the relays, and the second from the relays to the destination.
+
 One survey can be wrong without any sign of it: a driver may lose samples before a pilot, or send
 it a sample late. So a hop can be surveyed several times, and a link counts as confirmed once two
-surveys have given it the same delay.
+surveys have given it the same delay. Times are in samples, and SNRs are linear, over a whole pilot.
 """
 
 import statistics
@@ -26,18 +29,19 @@ _SYMBOLS = 512
 _QUIET = 6144
 # Samples for the DC offset alone, once the noise floors are known.
 _BRIEF_QUIET = 512
-# A noise floor is measured again if outside bursts hit more than this share of its samples.
+# A noise floor is measured again if outside interference hit more than this share of its samples.
 _MOST_HIT = 0.5
 # The frequencies searched round a known offset, in cycles per sample.
 _NEAR = 0.5 / (SAMPLES_PER_SYMBOL * _SYMBOLS)
 # Radios without timestamps are cheap ones, whose crystals may be this far off.
 _UNTIMED_PPM = 120.0
 # The SNR, over all its pilots, that the wanted source and the destination need for a frequency
-# that holds through a burst. And that which the median relay needs for its delay.
+# that holds through a burst. The second is the SNR that the median relay needs for its delay.
 _FREQUENCY_SNR = 1000.0
 _DELAY_SNR = 150.0
 # A link under this SNR is not heard in every survey, and weighs little. It needs no confirming.
 _SURE_SNR = 100.0
+# Longer pilots are sent only if they take under this time in all, on at most so many links.
 _LONGEST_S = 0.5
 _MOST_LINKS = 64
 _TRIES = 5
@@ -50,7 +54,10 @@ def filled_gap(name: str) -> BurstFailed:
 
 
 class Hop:
-    """The links from some senders to some listeners, and every survey of them in this round."""
+    """The links from some senders to some listeners, and every survey of them in this round.
+
+    `amplitudes` gives each sender's rms amplitude (full scale 1). `known` is the last calibration.
+    """
 
     def __init__(
         self,
@@ -145,7 +152,8 @@ class Hop:
             results = self._bench.run(sends, surveys, until=until)
             answers = {name: result_of(results, name, m.Surveyed) for name in self._listeners}
             filled = [name for name, x in answers.items() if x.stuck and x.shows_noise]
-            # A constant silence may be a coarse converter's or one long gap. Only the first recurs.
+            # Constant samples come from a coarse converter or from one long gap. Only the converter
+            # gives them again, so the survey is repeated once.
             doubted = {name for name, x in answers.items() if x.stuck} - constant - {*self.floors}
             constant |= doubted
             if (filled or doubted) and tries_left and not any(x.clipped for x in answers.values()):
@@ -228,7 +236,7 @@ class Hop:
         return sends, surveys, start + max(0, latency) + count
 
     def _frequencies(self, sender: str, listener: str, unknown: set[str]) -> tuple[float, float]:
-        """The centre and the span of the search, in cycles per sample."""
+        """The search's centre and span, in cycles per sample. It is wide for `unknown` radios."""
         bench, known = self._bench, self._known
         if hearings := self._hearings.get((sender, listener)):
             return hearings[-1].heard.frequency, _NEAR

@@ -1,4 +1,9 @@
-"""Follows the paths through a round's soundings, and predicts the channels for a data burst."""
+"""Follows the paths through a round's soundings, and predicts the channels for a data burst.
+
+There are M relays and K sources. Source k has power P_k and the channel f_mk to relay m, whose
+channel to the destination is g_m. F is the (M, K) array of the f_mk. A sounding measures each path
+h_mk = g_m f_mk √P_k, and the power |f_mk|² P_k that the relay `heard`, over its noise.
+"""
 
 import math
 from dataclasses import dataclass
@@ -51,7 +56,7 @@ class Tracker:
         self._history: list[_Aligned] = []
         self._bank: FilterBank | None = None
         self._doubted: Sounding | None = None
-        self._restarted = False  # and no prediction has come true since
+        self._restarted = False  # the history began again, and no prediction has held since
 
     def __len__(self) -> int:
         return len(self._history)
@@ -62,10 +67,11 @@ class Tracker:
             self._fitted()
 
     def add(self, sounding: Sounding) -> int | None:
-        """Take a sounding, unless it contradicts those before. Then return the relay that does.
+        """Take a sounding and return None, or return the row of a relay that contradicts the past.
 
-        A fault does not repeat itself. So if the next one contradicts them too, the paths have
-        jumped, and the history starts again. It is trusted at once only if those two agree.
+        One such sounding is set aside as a likely fault. If the next contradicts the history too,
+        the paths have jumped, and the history starts again. None is then returned only if those
+        two soundings agree with each other.
         If the new history fails in the same way, the paths move faster than the filters believe.
         The filters then get both soundings, so that they learn it.
         """
@@ -102,8 +108,8 @@ class Tracker:
     def _drop_odd_one(self, third: Sounding) -> None:
         """Drop one of the first two soundings, if the other and the third agree against it.
 
-        Those two had no prediction to be checked against. Motion is no reason to drop one: the
-        change that it makes grows only with the square of the time.
+        Those two had no prediction to be checked against. Motion is no reason to drop one, so the
+        test allows for a squared error that grows with the square of the time.
         """
         jitter_rad = math.radians(self._earlier.jitter_deg if self._earlier else 0.0)
         spans_s = [float(third.time_s.mean()) - each.time_s for each in self._history]
@@ -228,7 +234,7 @@ def _turned(paths: Complex, reference: Complex) -> Complex:
 
 
 def _significant(change: Real, error: Real) -> Real:
-    """Zero where a change is within its error's reach, and nearly all of it far beyond."""
+    """Shrink a change: to zero within `_SIGNIFICANT` standard errors, and hardly far beyond."""
     kept: Real = change * np.maximum(0, 1 - (_SIGNIFICANT * error) ** 2 / (change**2 + 1e-300))
     return kept
 

@@ -14,8 +14,8 @@ from testbed.control.fleet import Ticket
 class Transmission:
     """One pass through both hops: the sources send, the relays forward, the destination listens.
 
-    `start` and `end` bound it on the first hop, in the round's time. The second hop follows after
-    the forward delay.
+    `start` and `end` bound it on the first hop, in samples of the round's time (see `bench`). The
+    second hop follows after the forward delay, the fixed time for which a relay holds its samples.
     """
 
     sends: Mapping[str, m.Send]
@@ -28,7 +28,7 @@ class Transmission:
         return self.sends, self.forwards, {destination: self.listen}
 
     def run(self, bench: Bench) -> dict[str, m.Result]:
-        """Order it by itself, as protocol 1 allows, and wait for its results."""
+        """Order it outside a series, which even first-release agents accept, and wait for it."""
         return bench.run(*self.stages(bench.destination), until=self.end + bench.forward_delay)
 
 
