@@ -1,1 +1,1 @@
-"""One run from start to end. No other package holds both the controller and the truth."""
+"""One run from start to end. No other package holds both the controller and the true channels."""

@@ -1,4 +1,9 @@
-"""The simulated world of a run: its radios, its air, and the true channels of each round."""
+"""The simulated world of a run: its radios, its air, and the true channels of each round.
+
+The air is the process that simulates the channels between the radios (`sim_backend`). With M relays
+and K sources, F (M, K) holds the complex channels from the sources to the relays, and g (M,) those
+from the relays to the destination. Arrays of shape (M, K + 1) are F with g as a last column.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -80,7 +85,7 @@ def _room(scenario: Scenario) -> Room:
 
 
 class ScenarioChannels:
-    """A scenario's true channels: the rows of its file, or else draws from the paper's model.
+    """A scenario's true channels: the rows of its file, or else draws from `Propagation`.
 
     `series` holds all the rows if they are a time series, and is otherwise None.
     """
@@ -127,7 +132,7 @@ class ScenarioChannels:
 
 
 def scenario_channels(scenario: Scenario, copy: Path | None = None) -> ScenarioChannels:
-    """Read a scenario's channels, from `copy` if given. Raises InputError for a bad air."""
+    """Read a scenario's channels, from `copy` if given. Raises InputError for bad [sim] keys."""
     _room(scenario)
     original = scenario.sim.channels
     return ScenarioChannels(scenario, (copy or Path(original)) if original else None)
@@ -190,7 +195,7 @@ class Simulation(Observer):
         self._air.set_links(links, plan.index, self._start_s, plan.draw)
 
     def before_data(self, plan: RoundPlan, sent_tick: int) -> None:
-        """Plant the round's faults, from the burst that leaves the sources at `sent_tick` on."""
+        """Inject the round's `sim.faults`, from the wanted source's sample `sent_tick` on."""
         for fault in self._scenario.sim.faults:
             if fault.rounds is None or plan.index in fault.rounds:
                 self._air.plant(fault.node, fault.kind, fault.size, self._moment(sent_tick))

@@ -62,7 +62,7 @@ class AlgorithmProcess:
         self._file, self._line, self._loaded = answer.file, answer.line, True
 
     def begin_point(self, timeout_s: float) -> None:
-        """Give a class a new instance, and every call from here on this time limit."""
+        """Start a sweep point with this time limit per call. A user's class gets a new instance."""
         self._anew, self._timeout_s = True, timeout_s
 
     def solve(self, network: Network, available: tuple[int, ...]) -> Solution:

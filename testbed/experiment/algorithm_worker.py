@@ -34,7 +34,7 @@ _HOLDER = "_relaybeam_algorithm"
 
 
 class Load(NamedTuple):
-    """The first request. It comes by reference, or by value if the caller has it in memory."""
+    """The first request. It names the algorithm, and may hold a pickled copy of it."""
 
     name: str
     reference: str  # `module:function` or `file.py:function`
@@ -43,7 +43,7 @@ class Load(NamedTuple):
 
 
 class Solve(NamedTuple):
-    """Asks for gains. `anew` asks a class for a new instance first."""
+    """Asks for gains. With `anew`, an algorithm that is a class gets a new instance first."""
 
     network: Network
     available: tuple[int, ...]

@@ -82,7 +82,7 @@ class Algorithms:
         (self._processes.get(algorithm) or self._built_in[algorithm]).feedback(outcome)
 
     def _move_to(self, point: Point) -> None:
-        """Start every algorithm afresh at a new point. An absent interferer does not make one."""
+        """Start every algorithm afresh at a new sweep point, but not for an absent interferer."""
         point = {key: value for key, value in point.items() if key != ABSENT}
         if point == self._point:
             return

@@ -1,4 +1,8 @@
-"""Runs an experiment into a folder: joins the controller to the store, and to a lab or loopback."""
+"""Runs an experiment into a folder: joins the controller to the store, and to a lab or loopback.
+
+A lab's agents are started separately, and connect to the controller. On loopback, this module
+starts them on this machine, with simulated radios and the air, which simulates the channels.
+"""
 
 import itertools
 import time

@@ -1,4 +1,8 @@
-"""The `ideal` column of a simulated run: each algorithm on the true channels."""
+"""The `ideal` column of a simulated run: each algorithm on the true channels.
+
+That is the SINR with perfect channel knowledge, by the formula of `testbed.beamforming.model`. In
+its notation, F holds the channel f_mk from each of K sources, of power P_k, to each relay m.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -54,7 +54,7 @@ def prompt_interrupts() -> Iterator[None]:
 def _handled(interrupts: Interrupts) -> Iterator[Interrupts]:
     """Install the handler for the length of the block, and raise at its end if a signal came."""
     stops = [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # it is under nohup
+    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # nohup ignores it, and that stays
         stops.append(signal.SIGHUP)
     main = threading.current_thread() is threading.main_thread()
     before = [(number, signal.signal(number, interrupts)) for number in stops if main]

@@ -1,4 +1,7 @@
-"""Starts a whole testbed on this machine: the air, and one agent process for each node."""
+"""Starts a whole testbed on this machine, which is called a loopback.
+
+It has one agent process for each node, and the air: the process that simulates the channels.
+"""
 
 import subprocess
 from collections.abc import Iterator, Mapping
@@ -18,7 +21,8 @@ from testbed.control.observer import Observer
 from testbed.experiment.air import start_air
 from testbed.scenario.schema import Scenario
 
-# Far longer than a lab's, because all agents share a machine that may be overloaded.
+# How long an agent keeps its session without word from the controller. This is far longer than in
+# a lab, because all agents share a machine that may be overloaded.
 _LEASE_S = 30
 
 

@@ -1,4 +1,4 @@
-"""Puts a run's events, rounds and captures on the disk as they come."""
+"""Puts a run's events, rounds and IQ captures on the disk as they come."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,10 @@ from testbed.scenario.plan import RoundPlan
 
 
 class Recorder(Observer):
-    """Stores what happens, and then shows it to `view`. A lab has no `ideal`."""
+    """Stores what happens, and then shows it to `view`.
+
+    `ideal` adds the SINRs on a simulation's true channels to each round. In a lab it is None.
+    """
 
     def __init__(self, writer: RunWriter, view: Observer, ideal: IdealSolver | None) -> None:
         self._writer, self._view, self._ideal = writer, view, ideal

@@ -1,4 +1,4 @@
-"""Keeps the controller on loopback while its lab is being rehearsed.
+"""Keeps the controller on 127.0.0.1 while its lab is rehearsed: simulated on this one host.
 
 A lab file names the controller's address on the lab's network. The host of a rehearsal may not
 have that address. If it has, real agents on other hosts could call it, and would then transmit.

@@ -1,6 +1,8 @@
 """A finished run as the input of another: its measured channels, powers and relays, round by round.
 
 The channels are in units of each receiver's measured noise, so they carry the noise floors.
+F holds those from the K sources to the M relays, and g those from the relays to the destination.
+A sounding is one estimate of them. A replay runs on loopback: simulated radios on this machine.
 """
 
 from collections.abc import Iterator, Sequence
@@ -77,8 +79,8 @@ class Replay:
     F: Complex  # (R, M, K)
     g: Complex  # (R, M)
     powers: Real  # (R, K): as the run took them, whether stated or measured
-    budgets: Real  # (R,)
-    available: Mask  # (R, M)
+    budgets: Real  # (R,): the limit on the relays' total power, linear
+    available: Mask  # (R, M): the relays that the algorithms could choose from
 
     @classmethod
     def of(cls, run: Run) -> Self:
