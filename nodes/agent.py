@@ -1,4 +1,7 @@
-"""One node's agent: it keeps the line to the controller, and admits or drops each command.
+"""One node's agent: it keeps the connection to the controller, and admits or drops each command.
+
+The agent sends a heartbeat every `BEAT_S`, and the controller answers each with a lease: the right
+to use the radio for `lease_s` more seconds. session.py has the rules.
 
 The radio has a thread of its own, because its calls can take seconds. Heartbeats, leases, gains and
 a relay's messages to its neighbours never wait for it.
@@ -33,7 +36,7 @@ _HUNG = m.Fault("timeout", "the radio is not responding")
 
 
 class Agent:
-    """Serves whichever controller holds the key that `key` was made for, one session at a time."""
+    """Obeys the controller whose public key is in `key`, one session at a time."""
 
     def __init__(
         self,

@@ -48,9 +48,9 @@ def start_child(
 def wake_when_parent_dies() -> None:
     """Have Linux send this process SIGCONT when its parent dies. Call it in the main thread.
 
-    The rule of POSIX misses a child whose stop is still under way, and a child that is adopted
-    within its session, as in a container. SIGCONT does nothing to a child that is running, which
-    matters because Linux also sends it when only the thread that started the child ends.
+    POSIX also wakes a stopped child then, but misses one whose stop is still under way, and one
+    that is adopted within its session, as in a container. SIGCONT does nothing to a running child,
+    which matters because Linux also sends it when only the thread that started the child ends.
     """
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGCONT))

@@ -1,7 +1,8 @@
 """What every `Radio` must do, as checks that run on a simulated radio or on a real one.
 
 They need one radio and no signal. So they cannot see when a burst really reaches the antenna, nor
-a relay's phase: `relaybeam doctor` measures those between radios.
+a relay's phase: `relaybeam doctor` measures those between radios. Times are in ticks, the radio's
+own sample count, and a job is its work from `begin` to `finish` (see nodes/radio.py).
 """
 
 from collections.abc import Callable, Iterator
@@ -79,7 +80,7 @@ def _ticks(radio: Radio, seconds: float) -> int:
 
 
 def _slack(radio: Radio) -> int:
-    """How far off a reading of the clock may be: a trip over USB, and two packets."""
+    """How many ticks off a reading of the clock may be: a trip over USB, and two packets."""
     return _ticks(radio, 0.003) + 2048
 
 

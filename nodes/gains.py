@@ -1,4 +1,4 @@
-"""Holds a relay's gains, from their arrival until the radio's thread forwards their burst."""
+"""Holds a relay's beamforming gains, from their arrival until their burst is forwarded."""
 
 import threading
 
@@ -9,8 +9,9 @@ _MOST = 64
 class GainStore:
     """Each gain serves one burst, so a lost message cannot leave an older gain in force.
 
-    A gain is filed under its round and the first tick of its window. The window is None for a
-    gain that was sent ahead of its order, and is meant for the next burst of that round.
+    A gain is filed under its round's `number` and its `window`: the radio's sample count at the
+    first received sample that it multiplies. The window is None for a gain that was sent ahead of
+    its Forward order, and is meant for the next burst of that round.
     """
 
     def __init__(self) -> None:

@@ -1,4 +1,4 @@
-"""CURVE keys, as small TOML files.
+"""The keys for CURVE, ZeroMQ's encryption and authentication, as small TOML files.
 
 `NAME.key` is private, and holds all that one process needs: its name, its key pair, and the
 controller's public key. `NAME.pub` tells the controller which key may use that name.

@@ -14,11 +14,11 @@ _GAIN_SLACK_DB = 0.01
 
 @dataclass(frozen=True)
 class Limits:
-    """Without a band and a highest gain, the agent only receives."""
+    """The limits on transmitting. Without a band and a highest gain, the agent only receives."""
 
     band_hz: tuple[float, float] | None = None
     max_tx_gain_db: float | None = None
-    max_amplitude: float = 1.0
+    max_amplitude: float = 1.0  # of a complex sample, where full scale is 1
 
     def check(self, settings: RadioSettings) -> None:
         """Refuse settings, asked for or read back, that could radiate outside the limits."""

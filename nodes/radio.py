@@ -1,7 +1,8 @@
 """What an agent needs from a radio, real or simulated.
 
 Time is the radio's own sample count ("ticks"). Samples are contiguous complex64 arrays, with
-full scale at 1.0 on each rail.
+full scale at 1.0 on each of I and Q. A window is a stretch of received samples, and a burst is a
+stretch of transmitted ones.
 """
 
 from typing import Annotated, Literal, Protocol

@@ -1,4 +1,7 @@
-"""The agent's thread for its radio. It works through the admitted commands, one at a time."""
+"""The agent's thread for its radio. It works through the admitted commands, one at a time.
+
+A command runs only while the agent holds the controller's lease for it (see session.py).
+"""
 
 import logging
 import math

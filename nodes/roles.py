@@ -1,4 +1,8 @@
-"""Carries out the controller's orders on one radio, as a source, a relay or a destination."""
+"""Carries out the controller's orders on one radio, as a source, a relay or a destination.
+
+Times are ticks, the radio's own sample count. A window is received, and a burst is sent. Nothing
+is sent unless the controller's lease still holds (see session.py).
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -25,8 +29,8 @@ _JOBS: dict[Role, tuple[type, ...]] = {
 }
 # A radio cannot call a burst back, so the agent keeps each until it is this close.
 _HAND_OVER_S = 0.25
-_MOST_DC = 1e3
-# A waiting job looks this often whether its lease still holds.
+_MOST_DC = 1e3  # the largest DC offset that an order may name, where full scale is 1
+# A waiting job checks this often whether its lease still holds.
 _LOOK_S = 0.1
 
 
@@ -37,7 +41,7 @@ class Task:
     order: m.RadioOrder
     # A relay's gain, if one was set ahead of this order.
     gain: complex | None = None
-    # Returns the gain for the window that starts at a tick, waiting for up to so many seconds.
+    # Returns the gain for the window that starts at a tick, waiting up to the given seconds.
     await_gain: Callable[[int, float], complex | None] = lambda window, wait_s: None
     started: Callable[[], None] = lambda: None
     # Sends the result of one job of a series, given its position.
@@ -225,7 +229,7 @@ def _receive(radio: Radio, job: m.Job, task: Task) -> Samples:
 
 
 def _hold(wait_s: float, task: Task) -> None:
-    """Keep a burst back for so long, and raise as soon as the session has ended."""
+    """Keep a burst back for `wait_s`, and raise as soon as the session has ended."""
     until_s = time.monotonic() + wait_s
     _check_lease(task)
     while (left_s := until_s - time.monotonic()) > 0:
@@ -234,7 +238,7 @@ def _hold(wait_s: float, task: Task) -> None:
 
 
 def _await_gain(radio: Radio, window: int, due: int, task: Task) -> tuple[complex, bool]:
-    """Return the gain for a burst that must leave at tick `due`, and whether time passed for it."""
+    """Wait for the gain of a burst due at tick `due`. Also return whether the clock ran on."""
     gain = task.await_gain(window, 0.0)
     task.send_slack_s = first_slack_s = _ahead_s(radio, due)
     while gain is None:

@@ -1,7 +1,8 @@
 """Decides which commands an agent obeys. It does no I/O, and the caller passes in the time.
 
 A session is one admission of this agent by one controller. It lasts while the controller keeps
-renewing its lease, and the agent transmits only for commands of the session that it holds.
+renewing its lease, and the agent transmits only for commands of the session that it holds. A lease
+answers one heartbeat, and runs for `lease_s` from it. `boot` names this start of the agent.
 """
 
 from collections import deque

@@ -1,4 +1,4 @@
-"""ZeroMQ sockets, always with CURVE: the controller's listener and an agent's line to it."""
+"""ZeroMQ sockets, always with CURVE encryption: the controller's listener and an agent's line."""
 
 import logging
 import re
@@ -18,7 +18,7 @@ _log = logging.getLogger("relaybeam")
 # Plain integers: pyzmq's flag classes cost more than the calls that take them.
 _NOBLOCK = int(zmq.NOBLOCK)
 _SNDMORE = int(zmq.SNDMORE)
-_BURST = 1000
+_BURST = 1000  # the most messages that one call of `receive` reads
 _ADDRESS = re.compile(r"tcp://(\[[0-9A-Fa-f:.%\w]+\]|[^\s:/\[\]]+):(\d{1,5}|\*)")
 
 
@@ -50,7 +50,7 @@ def _drain(socket: "zmq.Socket[bytes]", frame: zmq.Frame) -> bool:
 
 
 class Listener:
-    """The controller's socket, which says under whose key each message came.
+    """The listening socket of the controller or of a relay. It says whose key sent each message.
 
     `admitted` gives each node's public key by its name. No other key can connect.
     """

@@ -1,8 +1,12 @@
-"""One agreement as one relay sees it, from its row to its gain. The caller does all the I/O.
+"""One relay's side of one agreement: a run of the consensus that ends with its beamforming gain.
 
-This module checks each message before the relay's step sees it, plants the scenario's faults, and
-keeps the modelled time: `HOP_S` for each message in sequence, plus the planted delays. That time
-is the same on any host, so a simulation in virtual time can age the gains by it.
+The relay knows only its `OwnRow`: its channels f from the sources and g to the destination, and the
+powers. step.py defines the multiplier λ that is agreed on, the leader, and the waves of messages.
+The caller does all the I/O.
+
+This module checks each message before the relay's step sees it, injects the scenario's delays and
+losses, and keeps the modelled time: `HOP_S` for each message in sequence, plus the injected delays.
+That time is the same on any host, so a simulation in virtual time can age the gains by it.
 """
 
 import cmath
@@ -17,7 +21,7 @@ from nodes.errors import RunError
 
 # About the least that a message takes from one process to another.
 HOP_S = 0.0001
-# A slow host or network gets so much time on top of the order's timeout.
+# A slow host or network gets this much time on top of the order's timeout.
 GRACE_S = 2.0
 # The relays aim this far under each limit, so that rounding cannot take them over it.
 _UNDER = 1 - 1e-12
@@ -44,6 +48,8 @@ class OwnAgreement:
         self._outgoing: list[tuple[float, str, bytes]] = []
         self._links = (*order.children, *([] if order.parent is None else [order.parent]))
 
+        # In testbed/beamforming/mmse.py, `received` is D_m (with noise of power 1), `target` is
+        # c_m, and `_unit_gain` is the gain a_m at |w_m| = 1.
         f, g = [complex(*each) for each in row.f], complex(*row.g)
         received = 1 + sum(
             abs(each) ** 2 * power for each, power in zip(f, row.powers, strict=False)
@@ -148,7 +154,7 @@ class OwnAgreement:
             self._queue(self._links[link], message, now_s)
 
     def _queue(self, name: str, message: Proposal | Sums, now_s: float) -> None:
-        """Hold a message back by the planted delay, and by the time that its lost copies take."""
+        """Hold a message back by the injected delay, and by the time that its lost copies take."""
         order, faults = self.order, self.order.faults
         left_s, lost = order.timeout_s - self._modelled_s, 0
         if faults.loss:
@@ -170,7 +176,7 @@ class OwnAgreement:
         heapq.heappush(self._outgoing, (now_s + held_s, name, frame))
 
     def _residuals(self) -> tuple[float, ...]:
-        """How far the total power in each of a leader's waves was from where it ended."""
+        """The relative error of the total power in each wave, against its final value."""
         if not isinstance(self.relay, Leader) or not (totals := self.relay.totals):
             return ()
         final = self.order.row.budget if self.relay.multiplier else totals[-1]

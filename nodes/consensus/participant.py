@@ -1,4 +1,8 @@
-"""Carries out a relay's consensus orders, inside its agent's loop. Nothing here waits."""
+"""Carries out a relay's consensus orders, inside its agent's loop. Nothing here waits.
+
+`Listen` and `Dial` open an edge, which is a connection, to each neighbouring relay. `Agree` then
+runs one agreement over the edges. step.py defines its multiplier λ, its leader and its proposals.
+"""
 
 import math
 import struct
@@ -70,7 +74,7 @@ class Participant:
         self._advance(time.monotonic())
 
     def attend(self, now_s: float) -> float:
-        """Do what is due, and return when more will be."""
+        """Do what is due, and return the monotonic time at which to call again."""
         if self._agreeing and self._agreeing[1].next_s <= now_s:
             self._advance(now_s)
         if self._linking:

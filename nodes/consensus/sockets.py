@@ -1,4 +1,4 @@
-"""A relay's connections to its neighbours: one for each edge, with CURVE and the nodes' keys."""
+"""A relay's connections (edges) to its neighbours, encrypted by ZeroMQ's CURVE with their keys."""
 
 import logging
 import socket

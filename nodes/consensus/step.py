@@ -22,7 +22,8 @@ from msgspec import Meta
 
 from nodes.errors import RunError
 
-# Newton's method doubles its digits, so the step taken from this excess ends within rounding.
+# The excess, √(power / budget) − 1, at which the leader takes its last step. Newton's method
+# doubles its digits, so that step ends within rounding.
 SETTLED = 1e-7
 MAX_NEWTON_STEPS = 200
 # A weaker link counts as dead. At λ = 0 the slope divides by |g|⁶, which must not overflow.
@@ -44,8 +45,8 @@ class Sums(NamedTuple):
     """The answer to a proposal, summed over the sender and all the relays behind it."""
 
     power: _Size  # Σ |w|² of those that are not capped
-    slope: _Size  # Σ |w|² / (λ + |g|²) of the same
-    capped_power: _Size
+    slope: _Size  # Σ |w|² / (λ + |g|²) of the same, which is −½ d(power)/dλ
+    capped_power: _Size  # Σ |w|² of those that are held at their own power limit
     over: Annotated[int, Meta(ge=0, le=2**31)]  # how many are over their limit, and not capped
 
 
@@ -54,7 +55,10 @@ Outbox = list[tuple[int, Message]]  # each with the neighbour that it is for
 
 
 class Relay:
-    """One relay's state: its own |g_m|, c_m and limit, and what its neighbours have sent."""
+    """One relay's state, and what its neighbours have sent.
+
+    `gain` is |g_m|, `target` is c_m, `limit` bounds |w_m|², and `links` numbers its neighbours.
+    """
 
     def __init__(self, gain: float, target: float, limit: float, links: tuple[int, ...]) -> None:
         self.amplitude = 0.0  # |w_m| at the last λ that it heard

@@ -1,4 +1,7 @@
-"""The messages between two relays. Each is one frame that holds a MessagePack array."""
+"""The messages between two relays. Each is one frame that holds a MessagePack array.
+
+In one wave, a proposal travels out along the relays' tree and sums travel back. See step.py.
+"""
 
 import msgspec
 

@@ -1,4 +1,4 @@
-"""Splits the error of a fit by its physical cause.
+"""Splits the error of a fit, which is its residual `Fit.rest`, by physical cause.
 
 Each cause adds something that follows the known waveforms in its own way, so each is found by
 fitting further terms to the error:
@@ -29,15 +29,15 @@ from nodes.dsp.waveform import ROLL_OFF, SAMPLES_PER_SYMBOL, matched_filter
 from nodes.messages.signals import Distortions, Term
 from nodes.radio import Samples
 
-_BLOCK_SYMBOLS = 64
-_LEAST_BLOCKS = 16
-_SUB_BANDS = 16
+_BLOCK_SYMBOLS = 64  # the longest block of time
+_LEAST_BLOCKS = 16  # a short burst gets shorter blocks, to make about this many
+_SUB_BANDS = 16  # the parts of the band for the echo
 # Only the first few sources get further terms, since their products grow with the cube.
 _MOST_SOURCES = 6
-_MOST_MIXED = 3
+_MOST_MIXED = 3  # the sources in the third-order products
 _MOST_IMAGES = 32
-_IMAGE_SNR = 9.0
-_SIGNIFICANT = 3.0
+_IMAGE_SNR = 9.0  # linear, over the whole burst. Only an image above it is fitted
+_SIGNIFICANT = 3.0  # standard deviations
 # A gain that moves also moves within each block, which leaves up to this share unexplained.
 _WITHIN_BLOCK = 0.5
 # A block in which the waveform is louder than usual may hold this share of that as distortion.
@@ -46,11 +46,11 @@ _LOUD_DISTORTION = 0.1
 _UNFITTED_IMAGE = 0.15
 # A source has dropped out of a block in which it keeps under this share of its amplitude.
 _DROPPED = 0.3
-_DROPPED_SNR = 30.0
+_DROPPED_SNR = 30.0  # the linear SNR that it needs at full amplitude, over a run of blocks
 
 
 class _Pieces(NamedTuple):
-    """A fit with gains of its own in each of B pieces, for K waveforms."""
+    """A fit of K waveforms, with separate gains in each of B blocks of time or of frequency."""
 
     gains: NDArray[np.complexfloating]  # (B, K)
     energies: NDArray[np.float64]  # (B, K): of each waveform in each piece
@@ -94,7 +94,7 @@ class FitError:
         return _fit_pieces(np.fft.ifft(self._spectra, norm="ortho"), self._block)
 
     def hit_blocks(self) -> tuple[Mask, float]:
-        """The blocks of `block_samples` that an outside burst hit, and the power in them."""
+        """The blocks of `block_samples` that outside interference hit, and the power in them."""
         hit = self._hit(self._in_time, 0.0)
         if hit.any() and (images := self._images.spectrum) is not None:
             # Several radios' images beat, so their sum comes and goes as a burst does.
@@ -113,7 +113,7 @@ class FitError:
         return hit_blocks(blocks.noise, self._block, allowed)
 
     def dropout(self, k: int) -> float:
-        """The power from which source k vanished for part of the burst, or 0 if it did not.
+        """Source k's full power if it vanished for part of the burst, or 0 if it did not.
 
         A slow start does not count.
         """
@@ -158,7 +158,7 @@ class FitError:
         return _Images(self._explained(whole, k.size), each, spectrum)
 
     def _echo_and_compression(self) -> tuple[Term, Term]:
-        """The two overlap a little, so the weaker is fitted to what the stronger leaves."""
+        """Fit both terms. They overlap, so the weaker is fitted to what the stronger leaves."""
         mixed = self._waveforms[:_MOST_MIXED]
         pairs = np.array([a * b for a, b in combinations_with_replacement(mixed, 2)])
         cubes = _symbol_spectra((pairs[:, None] * mixed.conj()).reshape(-1, self._rest.size))
@@ -201,7 +201,7 @@ class FitError:
         return self._term(float(pieces.explained.sum()), terms, float(pieces.noise.mean()))
 
     def _term(self, energy: float, terms: int, noise: float) -> Term:
-        """From the energy that so many terms explained, in noise of this power."""
+        """Make a `Term` from the energy that `terms` fitted gains explained in this noise power."""
         excess = energy - terms * noise
         # The cube root makes the energy of noise nearly normal (Wilson and Hilferty).
         root = (max(energy, 0.0) / (terms * noise + 1e-30)) ** (1 / 3)

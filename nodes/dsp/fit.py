@@ -2,8 +2,9 @@
 
     y[n] = Σ_k gain_k · r_k(n − delay_k) · exp(j2π · frequency_k · (n − middle)) + constant + rest
 
-Gains are linear. Delay and frequency are refined by Gauss–Newton steps, which converge from
-about one sample and half a cycle over the capture. `search` gets that close.
+y is the capture, r_k is the known waveform of path k, and `rest` is the residual. The gains enter
+linearly. Delay and frequency are refined by Gauss–Newton steps, which converge from about one
+sample and half a cycle over the capture. search.py gets that close.
 """
 
 from collections.abc import Sequence
@@ -27,7 +28,7 @@ class Path(NamedTuple):
     reference: Reference
     delay: float  # samples
     frequency: float  # cycles per sample
-    stretch: float = 0.0  # how much faster the sender's sample clock runs
+    stretch: float = 0.0  # how much faster the sender's sample clock runs: 1e-6 is 1 ppm
 
     def waveform(self, count: int) -> Samples:
         """The reference as it lies in a capture of `count` samples, at a gain of 1."""
@@ -38,7 +39,7 @@ class Fit(NamedTuple):
     """The paths' gains, and what they leave of the capture. Samples left out are zero in both."""
 
     paths: tuple[Path, ...]
-    gains: NDArray[np.complex128]  # (K,)
+    gains: NDArray[np.complex128]  # (K,), for K paths
     waveforms: Samples  # (K, samples), before their gains
     rest: Samples
     keep: Mask | None = None  # the samples that were fitted, or None for all

@@ -1,4 +1,7 @@
-"""What a relay does to a window between receiving and sending it."""
+"""What a relay does to a window of samples between receiving and sending it.
+
+A gate is a stretch of the window, such as a pilot, that goes on with a real gain of its own.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -13,12 +16,15 @@ from nodes.radio import Samples
 
 # The width of the band filter's edge, in cycles per sample.
 _EDGE = 0.05
-_TAIL = 32
+_TAIL = 32  # the least zero padding, in samples, for filtering by FFT
 
 
 @lru_cache(maxsize=8)
 def _response(size: int, passband: float, delay: float) -> Samples:
-    """Flat over the signal, since a matched filter here would colour what the destination fits."""
+    """The frequency response of the band filter and the fractional delay, in `size` FFT bins.
+
+    It is flat over the signal, since a matched filter here would colour what the destination fits.
+    """
     frequency = frequencies(size)
     edge = np.clip((passband + _EDGE - np.abs(frequency)) / _EDGE, 0, 1)
     flat = np.sin(np.float32(np.pi / 2) * edge) ** 2

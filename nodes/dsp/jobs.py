@@ -1,4 +1,7 @@
-"""The signal processing of each order: the samples that it sends, or what it finds in a capture."""
+"""The signal processing of each order: the samples that it sends, or what it finds in a capture.
+
+An order is an instruction from the controller. nodes/messages defines each, with its fields.
+"""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -19,7 +22,7 @@ _LEAST_PERIOD = 256
 
 
 def samples_to_send(job: m.Send) -> Samples:
-    """The whole burst: the signal, and then its marker if it has one."""
+    """The whole burst: the signal, and then its marker (a short closing pilot) if it has one."""
     marker = job.marker
     if marker is None:
         return burst(reference_of(job), job.lead_in, job.count, job.amplitude)

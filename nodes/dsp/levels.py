@@ -44,7 +44,7 @@ def power_spectrum(samples: Samples) -> NDArray[np.float64]:
 
 
 def converter_noise(samples: Samples) -> float:
-    """What a converter with these samples' step adds to a signal, on the scale of `band_power`.
+    """The quantisation noise for the step seen in these samples, on the scale of `band_power`.
 
     Silence does not show it when the thermal noise is under one step.
     """

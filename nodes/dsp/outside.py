@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from nodes.dsp.fit import Mask
 
-# A mean over n symbols of noise scatters by 1/√n. A hit lies this many of those above the level.
+# A mean over n symbols of noise scatters by 1/√n. A hit lies this many deviations above the level.
 _HIT_DEVIATIONS = 10.0
+# The level is the mean of the blocks that lie at most this many deviations above the quietest ones.
 _QUIET_DEVIATIONS = 5.0
 _QUIETEST_SHARE = 0.15
 # A weak burst shows in the mean of this many blocks.

@@ -2,7 +2,8 @@
 
 Every source's payload is known, so all are fitted jointly. Signal and interference are the
 fitted waveforms' powers. Noise is what remains, per symbol, after the matched filter. It includes
-every distortion of the link. Only leaked carriers and outside bursts are left out of it.
+every distortion of the link. Only leaked carriers and the bursts of outside transmitters (see
+outside.py) are left out of it. SNRs and scores here are linear, and search.py defines the score.
 """
 
 from collections.abc import Sequence
@@ -27,12 +28,12 @@ from nodes.radio import Samples
 _REFINE_SNR = 100.0
 # A peak away from the predicted place is believed from this score on.
 _MOVED_SCORE = 50.0
-_SEARCH_CYCLES = 2.0
+_SEARCH_CYCLES = 2.0  # the frequency search reaches ± this many cycles over one payload period
 # A copy of the payload counts from this many samples off its place, which no echo reaches, and from
 # this many times the mean power of the correlation. Noise reaches that in one burst of 10^9.
 _FAR_SAMPLES = 32
 _COPY_SCORE = 30.0
-_CONSTELLATION = 64
+_CONSTELLATION = 64  # how many received symbols are reported
 # With less of the burst left than this, nothing is left out: the controller sends it again.
 _LEAST_KEPT = 0.1
 # The symbols this close to a stretch that is left out have lost part of their pulse.
@@ -107,7 +108,7 @@ def _fit_burst(
     carriers: Sequence[float],
     keep: Mask | None,
 ) -> tuple[Fit, list[float]]:
-    """The fit of every source without leaked carriers, and the power of each of those."""
+    """Fit every source after removing leaked carriers. Also return each carrier's power."""
     found = _follow_slip(capture, fit(capture, paths, keep=keep), track_frequency)
     found = _refine_strong(capture, found, track_frequency)
     if not carriers:
@@ -133,7 +134,10 @@ def _refine_strong(capture: Samples, found: Fit, track_frequency: bool) -> Fit:
 
 
 def _follow_slip(capture: Samples, found: Fit, track_frequency: bool) -> Fit:
-    """Look round the predicted place. A fit on a sidelobe would give a plausible, wrong SINR."""
+    """Search in delay and frequency for the wanted source, and fit again if it has moved.
+
+    A fit on a sidelobe would give a plausible, wrong SINR.
+    """
     wanted = found.paths[0]
     # The first sidelobe is 13 dB down, so a fit that explains half of the power is not on one.
     if abs(found.gains[0]) ** 2 * found.kept > power(found.rest):
@@ -159,7 +163,8 @@ def _follow_slip(capture: Samples, found: Fit, track_frequency: bool) -> Fit:
 def _displaced_copy(found: Fit) -> int:
     """How many samples off its place the fit's error holds a copy of the first payload, or 0.
 
-    Samples that a radio lost move all that follows, by more than a marker's short period can show.
+    Samples that a radio lost move all that follows, by more than the short pilot at the end of the
+    burst (its marker) can show.
     """
     period = found.paths[0].reference.samples.size
     spectra = fft(np.stack([found.waveforms[0, :period], found.rest[:period]]))

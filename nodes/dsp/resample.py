@@ -44,7 +44,7 @@ def phasor(radians: NDArray[np.floating]) -> Samples:
 
 
 def tone(frequency: float, count: int) -> Samples:
-    """exp(j2π·frequency·n), with zero phase in the middle. Frequency is in cycles per sample."""
+    """`count` samples of a tone at `frequency` cycles per sample, with zero phase in the middle."""
     cycles = frequency * (np.arange(count) - (count - 1) / 2)
     return phasor(2 * np.pi * (cycles - np.rint(cycles)))
 

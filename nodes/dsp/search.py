@@ -16,7 +16,7 @@ class Peak(NamedTuple):
     delay: int  # where the template starts in the capture
     frequency: float  # cycles per sample
     # The correlation's energy over its variance, were the capture white noise of the power that
-    # it has there. Without the waveform, each cell exceeds x with probability exp(−x).
+    # it has there. In noise alone, one delay and frequency scores over x with probability exp(−x).
     score: float
 
 

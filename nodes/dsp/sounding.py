@@ -1,6 +1,7 @@
 """The destination's estimate of each relay's path, from the slots in which it forwarded a pilot.
 
-A slot is one period of a periodic pilot, so its FFT gives the match at every delay at once.
+The relays take turns to forward one source's periodic pilot, and a `Block` lists their slots. A
+slot is one period, so its FFT gives the match at every delay at once. SNRs here are linear.
 """
 
 from collections.abc import Sequence
@@ -102,7 +103,10 @@ def _best_delays(cross_spectra: NDArray[np.complexfloating]) -> NDArray[np.float
 def _without_tones(
     slots: Samples, carriers: NDArray[np.float64], spectrum: Samples, delays: NDArray[np.float64]
 ) -> Samples:
-    """Each slot has its own tones, since a relay forwards what it hears only in its own slots."""
+    """Remove the tones at `carriers` from the slots, (slots, samples), and keep the pilot.
+
+    Each slot has its own tones, since a relay forwards what it hears only in its own slots.
+    """
     length = slots.shape[1]
     rows = tones(carriers, length)
     # Carriers closer than a slot can resolve share their terms.

@@ -1,6 +1,7 @@
 """A radio's part in the calibration: it measures its noise floor, and finds other radios' pilots.
 
-The pilots' times are known only coarsely, so each is searched for in delay and frequency.
+The pilots' times are known only coarsely, so each is searched for in delay and frequency. SNRs are
+linear. A block is "hit" when it holds a burst from outside the network (see outside.py).
 """
 
 from collections.abc import Sequence
@@ -28,11 +29,13 @@ _EXAMINED_SNR = 2.0
 _BLOCK_SYMBOLS = 128
 # A pilot's burst reaches this many samples beyond its period.
 _PILOT_MARGIN = 48
-# Noise shows when this share of the silence moves, and there this share of the samples change.
+# Noise shows if over the first share of the samples between the pilots lies outside runs of equal
+# samples, and over the second share of those differ from the sample before.
 _LEAST_MOVING = 0.2
 _LEAST_CHANGING = 0.7
-_FEW_FREQUENCIES = 16
-# In so long a window, trying so many pairs of delay and frequency would take seconds.
+_FEW_FREQUENCIES = 16  # with more to try, a differential search comes first
+# The full search is skipped if it has more samples, and more cells (pairs of delay and frequency),
+# than these. It would take seconds.
 _LONG_WINDOW = 50_000
 _MOST_CELLS = 2.5e7
 
@@ -59,7 +62,7 @@ def measure_silence(samples: Samples) -> Silence:
 
 
 def _silence_of(samples: Samples, keep: Mask | None) -> tuple[Silence, Samples]:
-    """From the samples in `keep`. Also returns those samples without DC and tones."""
+    """Measure the silence over the samples in `keep`. Also return them without DC and tones."""
     dc = samples.mean() if keep is None else samples[keep].mean()
     tones, rest = find_tones(samples - dc if keep is None else (samples - dc) * keep, keep)
     kept = 1.0 if keep is None else float(keep.mean())

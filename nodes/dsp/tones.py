@@ -11,11 +11,11 @@ from nodes.dsp.resample import fast_size, fft, phasor
 from nodes.messages.signals import Tone
 from nodes.radio import Samples
 
-# A tone counts from this SNR over the whole capture. Noise reaches it at one frequency in 10^9.
+# A tone counts from this linear SNR over the capture. Noise reaches it at one frequency in 10^9.
 TONE_SNR = 21.0
 
 _MOST_TONES = 12
-_STRIDE = 64
+_STRIDE = 64  # `tones` multiplies one phasor for every this many samples by one for those between
 
 
 def tones(frequencies: Sequence[float] | NDArray[np.floating], count: int) -> Samples:

@@ -31,7 +31,7 @@ _RISE = (np.sin(np.pi / 2 * np.arange(RAMP) / RAMP) ** 2).astype(np.float32)
 
 
 class Reference:
-    """One period of a known waveform, given by its FFT."""
+    """One period of a known waveform r(n), given by its FFT. Delays are in samples."""
 
     def __init__(self, spectrum: NDArray[np.complexfloating]) -> None:
         self._spectrum: Samples = spectrum.astype(np.complex64, copy=False)
@@ -52,7 +52,10 @@ class Reference:
         return self._spectrum * (np.complex64(2j * np.pi) * frequencies(self._spectrum.size))
 
     def delayed(self, delay: float, count: int, stretch: float = 0.0) -> Samples:
-        """r(n − delay) for n < `count`. With a `stretch`, the delay is that of the middle."""
+        """r(n − delay) for n < `count`.
+
+        `stretch` is the sender's relative sample-clock error. The delay then holds at the middle.
+        """
         return interpolate(self._spectrum, -delay - stretch * (count - 1) / 2, count, stretch)
 
     def slope(self, delay: float, count: int) -> Samples:
@@ -61,7 +64,7 @@ class Reference:
 
 
 def pulse_response(frequency: NDArray[np.float32]) -> NDArray[np.float32]:
-    """The pulse's spectrum, which is also the matched filter's. It is 1 in the middle."""
+    """The pulse's and matched filter's spectrum at `frequency` cycles per sample. It is 1 at DC."""
     edge = (HALF_BAND - np.abs(frequency)) * (SAMPLES_PER_SYMBOL / ROLL_OFF)
     response: NDArray[np.float32] = np.sin(np.float32(np.pi / 2) * np.clip(edge, 0, 1))
     return response
@@ -74,12 +77,12 @@ def matched_filter(size: int) -> NDArray[np.float32]:
 
 @lru_cache(maxsize=160)
 def pilot(pattern: str, count: int) -> Reference:
-    """`payload`, for the patterns that come back in every round."""
+    """A cached QPSK `payload`, for the patterns that come back in every round."""
     return payload(pattern, count)
 
 
 def payload(pattern: str, count: int, modulation: Modulation = "qpsk") -> Reference:
-    """The waveform of `count` symbols, at unit power. Symbol i lies on sample 2i."""
+    """The unit-power waveform of `count` symbols seeded by `pattern`. Symbol i is on sample 2i."""
     spectrum = np.tile(fft(symbols(pattern, count, modulation)), SAMPLES_PER_SYMBOL)
     return _at_unit_power(spectrum * matched_filter(spectrum.size))
 

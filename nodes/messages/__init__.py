@@ -1,7 +1,7 @@
 """The control plane's messages. docs/protocol.md describes how they are used.
 
-Times are ticks of the receiving node's own radio, frequencies are in cycles per sample, and
-amplitudes and powers are relative to full scale.
+Times are ticks: the sample count of the radio that gets the order. Frequencies are in cycles per
+sample, and amplitudes and powers are linear, relative to full scale.
 """
 
 from nodes.messages.consensus import (

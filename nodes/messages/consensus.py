@@ -1,4 +1,8 @@
-"""The orders that connect a relay to its neighbours and make it agree on its gain with them."""
+"""The orders that connect a relay to its neighbours and make it agree on its gain with them.
+
+An edge is the connection between two neighbours. nodes/consensus/step.py defines the multiplier λ
+that they agree on, the leader and the waves. In the model's units, a receiver's noise has power 1.
+"""
 
 from typing import Annotated
 
@@ -48,14 +52,14 @@ class Linked(Tagged, frozen=True):
 
 
 class OwnRow(Part, frozen=True):
-    """All that one relay is told of the network, in the model's units."""
+    """All that one relay is told: its own channels and the powers, in the model's units."""
 
     f: Annotated[tuple[Pair, ...], Meta(min_length=1, max_length=64)]  # from each source
-    g: Pair
+    g: Pair  # the channel to the destination
     powers: Annotated[tuple[Power, ...], Meta(min_length=1, max_length=64)]  # of each source
     selected: bool
     limit: Power | None  # on its own power
-    budget: Power
+    budget: Power  # on the power of all relays together
     scale: Power  # the factor on its samples that is a gain of 1
 
 
@@ -63,7 +67,7 @@ class EdgeFaults(Part, frozen=True):
     """What a relay does to its own messages on purpose. `seed` decides which ones are lost."""
 
     delay_s: Wait = 0.0
-    loss: Fraction = 0.0
+    loss: Fraction = 0.0  # the probability that one copy is lost, and sent again after `resend_s`
     resend_s: Annotated[float, Meta(ge=0.001, le=10)] = 0.005
     seed: Serial = 0
 
@@ -86,10 +90,10 @@ class Agreed(Tagged, frozen=True):
 
     gain: Pair | None  # in the model's units. None if it did not agree
     elapsed_s: Seconds  # from the order until it had its gain or gave up, on its host's clock
-    modelled_s: Seconds  # the same by the messages' own account, which no host's load changes
+    modelled_s: Seconds  # the same from the modelled message delays, which no host's load changes
     messages: Index  # that it sent, with those that were lost
     size: Serial  # of those, in bytes
-    residuals: Annotated[tuple[Power, ...], FEW] = ()  # the leader's, for each wave
+    residuals: Annotated[tuple[Power, ...], FEW] = ()  # the leader's relative power error per wave
     problem: Text = ""  # why it gave up by itself
     awaited: Names = ()  # the neighbours that it was still waiting for
 

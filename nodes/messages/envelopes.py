@@ -1,4 +1,8 @@
-"""The messages that carry orders and results, and those that keep a session alive."""
+"""The messages that carry orders and results, and those that keep a session alive.
+
+A session is one admission of an agent by a controller. It lasts while the controller answers the
+agent's heartbeats with leases. nodes/session.py has the rules.
+"""
 
 from nodes.messages.fields import Index, Number, Seconds, Serial, Tagged, Token
 from nodes.messages.orders import Order, Result, Started
@@ -29,13 +33,13 @@ class Lease(Tagged, frozen=True):
 
     session: Token  # the run's id and the number of this admission
     boot: Token
-    beat_s: Seconds
+    beat_s: Seconds  # the `clock_s` of the beat that it answers
 
 
 class Command(Tagged, frozen=True):
     session: Token
-    serial: Serial
-    expires_s: Seconds
+    serial: Serial  # rises with each command of the session
+    expires_s: Seconds  # on the agent's monotonic clock
     round: Serial
     order: Order
 

@@ -10,19 +10,19 @@ MAX_SAMPLES = 1 << 23
 
 Token = Annotated[str, Meta(max_length=200)]
 Serial = Annotated[int, Meta(ge=0, le=2**62)]
-Tick = Annotated[int, Meta(ge=-(2**62), le=2**62)]
+Tick = Annotated[int, Meta(ge=-(2**62), le=2**62)]  # a time, as a radio's own sample count
 Index = Annotated[int, Meta(ge=0, le=MAX_SAMPLES)]
 Count = Annotated[int, Meta(ge=16, le=MAX_SAMPLES)]
 Symbols = Annotated[int, Meta(ge=8, le=65_536)]
 Seconds = Annotated[float, Meta(ge=0, le=1e12)]
 Number = Annotated[float, Meta(ge=-1e18, le=1e18)]
-Power = Annotated[float, Meta(ge=0, le=1e18)]
+Power = Annotated[float, Meta(ge=0, le=1e18)]  # linear, not in dB
 Fraction = Annotated[float, Meta(ge=0, le=1)]
-Frequency = Annotated[float, Meta(ge=-0.5, le=0.5)]
-Stretch = Annotated[float, Meta(ge=-1e-3, le=1e-3)]
-Delay = Annotated[float, Meta(ge=-4.0 * MAX_SAMPLES, le=4.0 * MAX_SAMPLES)]
+Frequency = Annotated[float, Meta(ge=-0.5, le=0.5)]  # cycles per sample
+Stretch = Annotated[float, Meta(ge=-1e-3, le=1e-3)]  # a sample clock's relative error
+Delay = Annotated[float, Meta(ge=-4.0 * MAX_SAMPLES, le=4.0 * MAX_SAMPLES)]  # samples
 FEW = Meta(max_length=512)
-Pair = tuple[Number, Number]
+Pair = tuple[Number, Number]  # a complex number: real and imaginary part
 
 
 class Part(msgspec.Struct, frozen=True):

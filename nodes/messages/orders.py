@@ -1,4 +1,8 @@
-"""The orders that open, read and close a radio or make a relay forward, each with its result."""
+"""The orders that open, read and close a radio or make a relay forward, each with its result.
+
+A window is `count` received samples from tick `start`, on the radio's own sample count. fields.py
+gives the units. Amplitudes and powers are relative to full scale.
+"""
 
 from typing import Annotated
 
@@ -89,12 +93,12 @@ class Forward(Tagged, frozen=True):
     start: Tick
     count: Count
     delay: Delay
-    passband: Frequency
-    dc: Pair
-    leakage: Pair
+    passband: Frequency  # the relay's filter passes ± this
+    dc: Pair  # the receiver's DC offset, which is subtracted from the window
+    leakage: Pair  # the transmitter's carrier leakage, which is subtracted from the burst
     gates: Annotated[tuple[Gate, ...], FEW] = ()
     awaits_gain: bool = False
-    data_count: Index = 0  # with gates, so many first samples also go on, with the gain
+    data_count: Index = 0  # with gates, this many first samples also go on, with SetGain's gain
 
     @property
     def weighted(self) -> int:
@@ -103,6 +107,8 @@ class Forward(Tagged, frozen=True):
 
 
 class Sent(Tagged, frozen=True):
+    """The answer to a Send or a Forward: the shares of samples that clipped, and what came in."""
+
     tx_clipped: Fraction
     rx_clipped: Fraction = 0.0
     rx_power: Power = 0.0

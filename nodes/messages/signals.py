@@ -1,4 +1,10 @@
-"""The orders that send a known waveform or look for one in a capture, each with its result."""
+"""The orders that send a known waveform or look for one in a capture, each with its result.
+
+A window or burst is `count` samples from tick `start`, on the radio's own sample count. A waveform
+repeats every `symbols` symbols, which the text `pattern` seeds. fields.py gives the units. Powers
+are relative to full scale, and "per symbol" means after the matched filter. `clipped` is a share of
+the samples, `dc` is the receiver's DC offset, and an outside burst is not from our own radios.
+"""
 
 from typing import Annotated, Literal
 
@@ -64,8 +70,8 @@ class Send(Tagged, frozen=True):
     pattern: Token
     symbols: Symbols
     lead_in: Index
-    amplitude: Fraction
-    leakage: Pair
+    amplitude: Fraction  # rms
+    leakage: Pair  # the transmitter's carrier leakage, which is subtracted from the burst
     modulation: Modulation = "qpsk"
     waveform: Waveform = b""
     marker: Marker | None = None
@@ -151,15 +157,15 @@ class Expected(Part, frozen=True):
 
     pattern: Token
     symbols: Symbols
-    delay: Delay
-    frequency: Frequency
-    stretch: Stretch
+    delay: Delay  # where its period starts in the window
+    frequency: Frequency  # its carrier frequency offset
+    stretch: Stretch  # how much faster the source's sample clock runs: 1e-6 is 1 ppm
     modulation: Modulation = "qpsk"
     waveform: Waveform = b""
 
 
 class Block(Part, frozen=True):
-    """One source's pilot through several relays. Each slot is one period of it."""
+    """One source's pilot through several relays. `slots` has where each relay's period starts."""
 
     source: Expected
     slots: Annotated[tuple[Index, ...], Meta(min_length=1, max_length=512)]
@@ -219,9 +225,9 @@ class Measured(Tagged, frozen=True):
 
     clipped: Fraction
     powers: Annotated[tuple[Power, ...], FEW]  # of each source
-    noise: Power
+    noise: Power  # per symbol
     steady: Annotated[tuple[bool, ...], FEW]  # whether each kept its gain through the burst
-    evm: Power
+    evm: Power  # rms, as a ratio of amplitudes
     bit_errors: Index
     constellation: Annotated[tuple[Pair, ...], FEW]
     samples: bytes = b""  # complex64, without the markers
@@ -235,6 +241,6 @@ class Measured(Tagged, frozen=True):
     spectrum: Annotated[tuple[Power, ...], FEW] = ()  # from −0.5 to 0.5 cycles per sample
     markers: Annotated[tuple[Slots, ...], FEW] = ()
     stuck: Fraction = 0.0  # as in Surveyed
-    # For each source that is not steady, the power from which it dropped out. Otherwise 0.
+    # For each source that is not steady, its power where it had not dropped out. Otherwise 0.
     dropouts: Annotated[tuple[Power, ...], FEW] = ()
     displaced: Index = 0  # how many samples off its place part of the first source came, or 0

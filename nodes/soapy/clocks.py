@@ -1,4 +1,4 @@
-"""A radio's time in ticks: read from the device, or made by counting the samples that it sends."""
+"""A radio's time in ticks (sample periods): read from the device, or counted from its samples."""
 
 import statistics
 import threading
@@ -15,7 +15,7 @@ PATIENCE_S = 1.0
 _FURTHEST_S = 60.0
 # A simulated device in virtual time lists this setting, and lets time pass when it is written.
 _SLEEP_SETTING = "relaybeam_sleep"
-# How far back a counted clock looks for its promptest block: this long, or this many buffers.
+# How far back `SampleCount` looks for the least delayed block: this long, or this many buffers.
 _MEMORY_S = 0.3
 _MEMORY_BUFFERS = 8
 
@@ -29,7 +29,8 @@ class DeviceClock:
         self.rate_hz = rate_hz
         self.last_read: int | None = None
         self.virtual = any(item.key == _SLEEP_SETTING for item in device.getSettingInfo())
-        # Stamps can lie between ticks. This keeps a stamp halfway from rounding both ways.
+        # Timestamps can lie between ticks. With this bias of 0.0137 ticks, those that lie halfway
+        # all round the same way.
         self._bias_ns = round(0.0137e9 / rate_hz)
 
     def ticks(self, seconds: float) -> int:

@@ -20,14 +20,14 @@ from nodes.soapy.clocks import PATIENCE_S, DeviceClock, SampleCount
 from nodes.soapy.drivers import Driver, buffer_samples
 from nodes.soapy.stream import Stream
 
-_BLOCK_S = 0.004
-_READ_S = 0.1
+_BLOCK_S = 0.004  # one read asks for at least this long a block
+_READ_S = 0.1  # the timeout of one read
 # After this many reads in a row without samples, the radio has gone.
 _MOST_EMPTY_READS = 20
 # The stream runs for this long on opening, to set the clock and measure the buffering.
 _SETTLE_S = 0.3
 _STOP_S = 10.0
-_VIRTUAL_BLOCK = 1 << 18
+_VIRTUAL_BLOCK = 1 << 18  # samples in one read of a simulated device
 
 
 class StreamClock(DeviceClock):
@@ -77,8 +77,8 @@ class _Window:
 class ContinuousReceiver(Stream):
     """The receiver of a radio that only streams, and the source of that radio's clock.
 
-    In virtual time nothing moves unless it is asked to, so there the caller reads the stream
-    itself, and no thread runs.
+    A simulated device in virtual time moves on only when it is asked to, so there the caller reads
+    the stream itself, and no thread runs.
     """
 
     def __init__(self, device: Any, driver: Driver, clock: StreamClock, channel: int) -> None:

@@ -63,7 +63,7 @@ class Driver(Struct, frozen=True, kw_only=True):
     stamps_at_asked_rate: bool = False
     # Its clock is the receiver's sample count, so a source needs its receiver too.
     clock_from_receiver: bool = False
-    # That count moves only while the receive stream is active, which must never stop.
+    # That count moves only while the receive stream is active, so the stream must never stop.
     always_receives: bool = False
     # Each direction has its own count. Setting the clock restarts both together, on a whole sample.
     zero_clock: bool = False

@@ -1,4 +1,7 @@
-"""Set a radio's gains and read them back, and stop the loops that would change its response."""
+"""Set a radio's gains and read them back, and stop the loops that would change its response.
+
+The response must hold from a sounding, which estimates the channel from pilots, until the data.
+"""
 
 import math
 from contextlib import suppress

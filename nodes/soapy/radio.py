@@ -271,7 +271,7 @@ class SoapyRadio:
         device, self._device = self._device, None
         if device is None:
             return
-        # Each step is tried whatever became of the last. A Lime's carrier ends only with the last.
+        # Each step is tried even if one before it failed. Only the final one ends a Lime's carrier.
         if TX in self._channels:
             with suppress(Exception):
                 gains.turn_down(device, self._channels[TX])

@@ -1,6 +1,7 @@
 """What the receive and transmit streams of a SoapySDR device have in common.
 
-The binding checks no buffer and takes no numpy integer, so the streams get both right themselves.
+SoapySDR's Python binding does not check buffers and does not accept numpy integers, so the streams
+must pass buffers of the right type and size, and plain ints.
 """
 
 from contextlib import suppress

@@ -1,4 +1,7 @@
-"""Receives each window by a timed request, and checks every block's timestamp against it."""
+"""Receives each window by a timed request, and checks every block's timestamp against it.
+
+A window is `count` samples from tick `start`, and a tick is one count of the radio's sample clock.
+"""
 
 from contextlib import suppress
 from typing import Any

@@ -1,4 +1,7 @@
-"""Sends timed bursts. None counts as sent until the driver's status, or its clock, agrees."""
+"""Sends timed bursts. A burst counts as sent only once the driver's status or clock confirms it.
+
+Times are ticks, the radio's own sample count. A job is its work from `Radio.begin` to `finish`.
+"""
 
 import time
 from contextlib import suppress

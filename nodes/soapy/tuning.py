@@ -16,12 +16,13 @@ from nodes.soapy.drivers import Driver
 
 _WORD = {TX: "transmit", RX: "receive"}
 
-# Rounding in a synthesiser passes as a little more reference error. More than this is a clamp.
+# The relative errors allowed in the rate and carrier as read back. Rounding in a synthesiser acts
+# as a little more reference error. A larger error means that the driver has clamped the setting.
 _RATE_TOLERANCE = 2.5e-6
 _CARRIER_TOLERANCE = 5e-6
 # Half the coarsest step of a synthesiser: a UBX's is 50 MHz / 4095.
 _CARRIER_STEP_HZ = 6200.0
-# A carrier that is further off than this takes up much of the search for pilots.
+# A larger relative error in the carrier takes up much of the frequency range searched for pilots.
 _CARRIER_CAUTION = 15e-6
 # A relay's directions drift apart by 0.7 degrees in 0.2 s at this difference.
 _SPLIT_TOLERANCE_HZ = 0.01
