@@ -35,8 +35,8 @@ def run(
     """Run a scenario into a new folder, and return its results. No report is written.
 
     Args:
-        scenario: A TOML file, nested dictionaries with the same keys, or None for the paper's
-            network on simulated radios.
+        scenario: A TOML file, nested dictionaries with the same keys, or None for the network
+            of Ruan and de Lamare's paper on simulated radios.
         out: A folder that is new or empty.
         rounds: The number of rounds at each sweep point, in place of the scenario's.
         seed: In place of the scenario's.
@@ -147,7 +147,7 @@ def solve(algorithm: str, network: Network, *, seed: int = 1) -> algorithms.Solu
     """Choose the relays and their complex gains for a network, with no radios.
 
     `algorithm` is a built-in name, or your own as "module:function". `seed` drives the algorithms
-    that draw at random. A class gives the gains of its first step.
+    that draw at random. If your algorithm is a class, the gains are those of its first step.
 
     Example:
         solution = relaybeam.solve("smmsec-g", network)

@@ -1,5 +1,7 @@
 """The simulated air: radios, the links between them, and the bursts that they send.
 
+A tick is one count of a radio's sample clock, a window is a stretch of samples that it receives,
+and a job is its work from `begin` to `finish`. Each round of an experiment sets the links anew.
 How time passes is left to two subclasses, in virtual_time.py and wall_clock.py.
 """
 
@@ -131,7 +133,10 @@ class Air(ABC):
     def set_links(
         self, links: Links, number: int = 0, start_s: float | None = None, draw: int = 0
     ) -> None:
-        """Start round `number` on new channels, at `start_s` or else as soon as possible."""
+        """Start round `number` on new channels, at `start_s` or else as soon as possible.
+
+        `draw` chooses the links' random fading and echoes.
+        """
         self._round_start_s = self._start_round(start_s or 0.0)
         for station in self.stations.values():
             station.hardware.start_round(number, self._round_start_s)
@@ -145,7 +150,10 @@ class Air(ABC):
     def plant(
         self, node: str, kind: PlantedKind, size: float, hops_s: tuple[float, float] | None = None
     ) -> None:
-        """Make a radio go wrong until the next round: at once, or from a time for each hop."""
+        """Inject a fault into a radio until the next round. station.py gives the unit of `size`.
+
+        It starts at once, or at `hops_s`: one time for source to relay, one for relay onwards.
+        """
         station = self.stations[node]
         first_s, second_s = hops_s or (-math.inf, -math.inf)
         rx_s = second_s if station.role == "destination" else first_s
@@ -199,7 +207,7 @@ class Air(ABC):
     def _open(
         self, station: Station, start: int, count: int, earliest_s: float | None
     ) -> ReceiveWindow:
-        """A window that may not start before `earliest_s`, unless it carries on from the last.
+        """Open a window. It is late if it starts before `earliest_s`, unless it continues the last.
 
         None stands for a radio that streams all the time, and reads from its buffer.
         """

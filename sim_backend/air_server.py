@@ -1,4 +1,4 @@
-"""Starts the air in a process of its own, and directs it from the process that owns it."""
+"""Starts the simulated air (air.py) in a process of its own, and directs it from its owner."""
 
 import shutil
 import socket
@@ -89,7 +89,7 @@ class AirProcess:
     def plant(
         self, node: str, kind: PlantedKind, size: float = 0.0, moment: Moment | None = None
     ) -> None:
-        """Make a radio go wrong until the next round, from `moment` on or else at once."""
+        """Inject a fault (see station.py) until the next round, from `moment` or else at once."""
         self._direct(directions.PlantFault(node, kind, size, moment))
 
     def gains_met(self, moment: Moment) -> dict[tuple[str, str], complex]:

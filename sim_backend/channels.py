@@ -19,8 +19,8 @@ Gains = NDArray[np.complex128]
 _FADING_PATHS = 32
 # Fading is worked out each time its fastest path has turned by this many radians.
 _FADING_STEP = 0.05
-_FADING_AHEAD = 32
-_ECHOES = 64
+_FADING_AHEAD = 32  # how many such points (knots) are worked out ahead
+_ECHOES = 64  # taps of the exponential delay profile
 # Echoes arrive for this many delay spreads, by when their power is 35 dB down.
 _ECHO_SPAN = 8
 
@@ -44,9 +44,9 @@ class PackedTable(Struct, frozen=True):
 class Room(Struct, frozen=True, kw_only=True):
     """What all links have in common. The defaults are a still room without echoes."""
 
-    doppler_hz: float = 0.0
-    fading_hz: float = 0.0
-    delay_spread_s: float = 0.0
+    doppler_hz: float = 0.0  # each link has one steady Doppler shift of up to this size
+    fading_hz: float = 0.0  # the largest Doppler shift of the fading
+    delay_spread_s: float = 0.0  # rms
     impulse_responses: PackedTable | None = None  # one in each row
     series: PackedTable | None = None  # recorded channels: rows are times, columns links
 
@@ -78,7 +78,8 @@ def link_gain(link: LinkGain | complex) -> LinkGain:
 class LinkChannel:
     """One link during one round. Its times count from the round's start.
 
-    Fading and echoes belong to the `draw`, so that every point of a sweep meets the same ones.
+    `number` counts rounds through the whole run, and `draw` within one point of a sweep. Fading and
+    echoes are seeded by `draw`, so that every point of a sweep meets the same ones.
     """
 
     def __init__(
@@ -171,9 +172,10 @@ def _play(values: Gains, rows: NDArray[np.float64]) -> Gains:
 
 
 def _unit_filter(delays: NDArray[np.float64], amplitudes: Gains) -> Samples:
-    """Echoes at these delays in samples, as a filter that leaves the link's gain its meaning.
+    """Echoes at these delays in samples, as a filter normalised to keep the link's gain.
 
-    Within the symbol rate it has unit mean power, and the one path that fits it best has no phase.
+    Within the symbol rate (±0.25 cycles per sample) it has unit mean power, and the one path that
+    fits it best has zero phase.
     """
     lags = np.arange(-REACH, REACH + math.ceil(delays.max()) + 1)
     taps = windowed_sinc(lags[:, None] - delays) @ amplitudes

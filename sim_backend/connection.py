@@ -1,4 +1,4 @@
-"""The air's end of one device's socket. It never blocks, so a frozen device holds nobody up."""
+"""The simulator's end of a device's socket. It never blocks, so a frozen device delays nobody."""
 
 import socket
 import time

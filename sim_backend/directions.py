@@ -1,4 +1,7 @@
-"""What the simulation's owner can tell the air, or ask it. Each is the payload of a DIRECT call."""
+"""What the process that started the simulated air (air.py) can tell it, or ask it.
+
+Each of these directions is the payload of a DIRECT call (wire.py).
+"""
 
 from msgspec import Struct
 
@@ -9,7 +12,10 @@ from sim_backend.station import PlantedKind
 
 
 class Moment(Struct, frozen=True):
-    """When something crosses the two hops: at a source's tick, and `forward_delay_s` later."""
+    """When a sample crosses the two hops.
+
+    It leaves `source` at `tick` on that radio's clock, and the relays `forward_delay_s` later.
+    """
 
     source: str
     tick: int

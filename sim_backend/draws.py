@@ -35,7 +35,7 @@ def restart(random: np.random.Generator, seed: int, *labels: str | int) -> np.ra
 
 
 def white_noise(random: np.random.Generator, count: int) -> Samples:
-    """Independent complex Gaussian samples, with unit variance on each rail.
+    """Independent complex Gaussian samples, with unit variance on each rail (I and Q).
 
     Each rail is one of 65,536 equally likely values, which reach 4.3 standard deviations. Looking
     them up is several times faster than `standard_normal`.

@@ -9,7 +9,8 @@ from sim_backend.oscillator import Direction, Oscillator, Seconds
 from sim_backend.profiles import Profile
 from sim_backend.wire import TX_GAIN_RANGE_DB
 
-# Thermal noise per symbol at a receive gain of 0 dB. On the air, that noise has power 1.
+# Thermal noise within the symbol rate, which is half the sample rate, at a receive gain of 0 dB.
+# Signals at the antenna are scaled so that this noise has power 1.
 NOISE_DBFS = -90.0
 
 # After this many time constants, what is left of settling is 100 dB down.
@@ -25,7 +26,7 @@ class Hardware:
     def __init__(self, name: str, profile: Profile, seed: int) -> None:
         self.name, self.profile, self.seed = name, profile, seed
         self.oscillator = Oscillator("shared" if profile.shared_reference else name, profile, seed)
-        self.error = self.oscillator.error
+        self.error = self.oscillator.error  # the reference's relative frequency error
         _, origin, pipeline, share, *angles = generator(seed, "hardware", name).random(9).tolist()
         self._origin_s: float = 1.0 + (1e5 * origin if profile.random_clock_origin else 0.0)
         shortest, longest = sorted((profile.min_pipeline_delay_s, profile.max_pipeline_delay_s))
@@ -135,8 +136,8 @@ class Hardware:
     def _compress(self, burst: Samples) -> None:
         """Rapp's amplitude curve and a phase turn of Saleh's form, in place.
 
-        With u the input power over that of saturation, the gain is (1 + u^p)^(-1/2p), and the
-        turn is `compression_phase_deg` · 2u / (1 + u).
+        With u the input power over that of saturation, and p `compression_smoothness`, the gain is
+        (1 + u^p)^(-1/(2p)), and the turn is `compression_phase_deg` · 2u / (1 + u).
         """
         profile = self.profile
         if profile.compression_dbfs is not None:

@@ -1,6 +1,7 @@
 """What goes wrong between a radio and its agent: faults that drivers hide, and a slow host.
 
-Each is drawn from the radio, the round and the tick or time at which it could strike.
+Each random draw is seeded by the radio, the round, and the tick (the radio's sample count) or time
+at which the fault could strike.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""Turns the model's network into the links of the air."""
+"""Turns the model's network (testbed/beamforming/model.py) into the links of the simulated air.
+
+It has M relays and K sources. F (M, K) holds the channels from the sources to the relays, and g
+(M,) those from the relays to the destination. The model's powers are relative to receiver noise.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +19,7 @@ class Sender(NamedTuple):
     """A source or relay, and what ties its samples to the model's powers."""
 
     name: str
-    power: float  # in the model: P_k for a source, and the budget for a relay
+    power: float  # in the model: a source's transmit power, or the budget that the relays share
     level_db: float  # the level at which it has that power: dBFS plus its transmit gain
 
     @property

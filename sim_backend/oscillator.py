@@ -19,11 +19,11 @@ Direction = Literal["rx", "tx"]
 Seconds = NDArray[np.float64]
 
 _DRIFT_PERIODS_S = (40.0, 80.0)
-# A profile states the phase noise gathered in this time.
+# A profile's `wander_deg` is the rms change of phase in this time.
 _WANDER_SPAN_S = 0.020
 _WANDER_STEP_S = 250e-6
 _WANDER_BLOCK = 4096
-# No radio is further behind another than two jobs can reach.
+# A job reaches at most HORIZON_S ahead, and no radio is more than two jobs behind another.
 _WANDER_KEPT_S = 2 * HORIZON_S
 
 
@@ -37,7 +37,7 @@ class _Wander:
         self._times_s, self._values = np.array([start_s]), np.zeros(1)
 
     def at(self, times_s: Seconds) -> NDArray[np.float64]:
-        """The phase at these rising times. Only the last 12 s are remembered."""
+        """The phase at these rising times. It is remembered for `_WANDER_KEPT_S` before them."""
         while self._step and self._times_s[-1] < times_s[-1]:
             more = self._values[-1] + self._step * self._random.normal(size=_WANDER_BLOCK).cumsum()
             steps = self._steps + 1 + np.arange(_WANDER_BLOCK)

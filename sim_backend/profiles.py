@@ -19,7 +19,7 @@ class Profile(Struct, frozen=True, kw_only=True):
     random_phase: bool = False
     random_clock_origin: bool = False
     clock_read_error_s: float = 0.0
-    wander_deg: float = 0.0
+    wander_deg: float = 0.0  # phase noise: the rms change of phase in 20 ms
     drift_hz_per_s: float = 0.0
     shared_reference: bool = False
     separate_wander: bool = False
@@ -41,7 +41,7 @@ class Profile(Struct, frozen=True, kw_only=True):
     settling_s: float = 0.5e-3
     settling_ring_hz: float = 0.0
 
-    outside_rate: float = 0.0
+    outside_rate: float = 0.0  # the share of time slots that an outside transmitter fills
     outside_db: float = 20.0
     outside_kind: Literal["chirp", "noise", "tone"] = "chirp"
     outside_slot_s: float = 2e-3

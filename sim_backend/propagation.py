@@ -1,7 +1,8 @@
-"""The paper's channel model (equations 4 to 7): Rayleigh fading, path loss and shadowing.
+"""Ruan and de Lamare's channel model (equations 4 to 7): Rayleigh fading, path loss and shadowing.
 
-Every draw has a random generator of its own, made from the seed and the draw's number. A draw is
-therefore the same alone, in any batch, and in a run of the testbed.
+A draw is one random set of all channels: F from the sources to the relays, and g from the relays to
+the destination. Every draw has a random generator of its own, made from the seed and the draw's
+number. A draw is therefore the same alone, in any batch, and in a run of the testbed.
 """
 
 from collections.abc import Sequence
@@ -38,8 +39,9 @@ def draw_channels(
 
         CN(0, 1) · √(L / d^ρ) · 10^(σ_s N(0, 1) / 10)
 
-    Shadowing multiplies the amplitude, as printed, so power spreads by 2 σ_s dB. Relays are drawn
-    one after another: a draw with more of them begins with the draw with fewer.
+    d is the link's length, and L (here linear), ρ and σ_s are the fields of `Propagation`.
+    Shadowing multiplies the amplitude, as in the paper, so power spreads by 2 σ_s dB. Relays are
+    drawn one after another: a draw with more of them begins with the draw with fewer.
     """
     F, g = draw_channel_batch(propagation, relays, sources, seed, [draw])
     return F[0], g[0]

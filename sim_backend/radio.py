@@ -1,4 +1,4 @@
-"""The `Radio` of a loopback agent: a device in the simulated air."""
+"""A simulated `Radio` (nodes/radio.py), which passes its work to the simulated air (air.py)."""
 
 import time
 from collections import deque
@@ -119,7 +119,7 @@ class _VirtualJobs:
 
     def __init__(self, calls: _Calls) -> None:
         self._calls = calls
-        # Inside a job the clock moves only with a receive, so reading it needs no call.
+        # The present tick while in a job. It moves only with a receive, so `now` needs no call.
         self._in_job: int | None = None
 
     def now(self) -> int:

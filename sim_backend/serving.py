@@ -1,4 +1,7 @@
-"""The air's own process: it takes the calls of devices and of its owner, and answers them."""
+"""The process of the simulated air (air.py). It answers the calls that wire.py defines.
+
+They come from the devices, which are the simulated radios, and from the owner that started it.
+"""
 
 import select
 import shutil

@@ -1,4 +1,4 @@
-"""A radio's place in the air: its hardware, what it has sent, and the faults planted in it."""
+"""One radio in the simulated air: its hardware, what it has sent, and its injected faults."""
 
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -15,7 +15,7 @@ class Planted(NamedTuple):
     """A fault that holds until the round ends, for the windows and bursts after these times."""
 
     kind: PlantedKind
-    size: float
+    size: float  # degrees for a phase step, and dB for a gain or noise step
     from_s: dict[Direction, float]
 
 
@@ -44,7 +44,7 @@ class Station:
     stream_end: int | None = None  # the tick after its last window
 
     def faults(self, direction: Direction, time_s: float) -> dict[PlantedKind, float]:
-        """The size of each planted fault that holds for a window or burst with this middle."""
+        """The size of each planted fault that holds for a window or burst centred on `time_s`."""
         sizes: dict[PlantedKind, float] = {}
         for fault in self.planted:
             if time_s >= fault.from_s[direction]:

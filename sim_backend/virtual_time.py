@@ -1,9 +1,9 @@
-"""The air in virtual time, where no result depends on how fast or in what order processes run.
+"""The simulated air (air.py) in virtual time, where no result depends on how processes are run.
 
 Each radio has a time of its own, which moves with its work: to the end of a window that it has
 received, and to the end of its last burst when it finishes a job. A window is answered once no
-radio upstream can still send into it. When a clock is read while all radios are idle, everybody's
-time jumps to just after the last burst or window.
+radio upstream, in the order source, relay, destination, can still send into it. When a clock is
+read while all radios are idle, everybody's time jumps to just after the last burst or window.
 """
 
 import math

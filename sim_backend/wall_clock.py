@@ -1,10 +1,10 @@
-"""The air on the wall clock, where time passes whether or not the radios keep up.
+"""The simulated air (air.py) on the wall clock: time passes whether or not the radios keep up.
 
 A window is answered as soon as it has passed. To be quick then, each burst is added to each window
 as soon as both are known, which is usually well before the window opens.
 
 The air shares its processor with the agents, as real air does not. So a call is judged by when it
-was made, and each answer says how far the air was behind, which the radio need not make up.
+was made. Each answer says how far the air was behind, and that lag is not held against the radio.
 """
 
 import math
@@ -168,7 +168,7 @@ class WallClockAir(Air):
         return called_s - self._epoch_s if called_s > 0 else self.time_s
 
     def _answer_s(self, pending: _Pending) -> float:
-        """When to answer a window: once it has passed, unless the air itself held a sender up."""
+        """When to answer a window: once it has passed, or later if the air held a sender up."""
         window = pending.window
         lag_s = max(map(self._lag_s.__getitem__, pending.silent), default=0.0)
         return max(pending.due_s, (window.start_s + window.end_s) / 2 + lag_s)

@@ -1,4 +1,8 @@
-"""One receive window: noise, and the bursts that reach it through their channels."""
+"""One receive window: noise, and the bursts that reach it through their channels.
+
+A window is `count` samples from `start`, on the radio's own sample count. Its field is the signal
+at the antenna, held in columns of COLUMN samples as resampling.py describes.
+"""
 
 import math
 
@@ -35,7 +39,10 @@ class ReceiveWindow:
         self._field: Samples | None = None  # at the antenna, in columns
 
     def reached_by(self, sender: Station, burst: SentBurst) -> bool:
-        """Whether a burst counts. One that starts after the window may not be known in time."""
+        """Whether a burst or its tail reaches this window.
+
+        One that starts after the window never counts, because it may not be known in time.
+        """
         if burst.start_s >= self.end_s or sender not in self.station.hears:
             return False
         echoes = self.station.hears[sender].echo_filter(sender.hardware.sample_rate_hz)

@@ -1,9 +1,10 @@
-"""How a simulated device talks to the air: calls and their replies over a Unix stream socket.
+"""How a simulated device talks to the air (air.py): calls and replies over a Unix stream socket.
 
 A request is `REQUEST` (operation, tick, count, value, payload bytes) and its payload. The reply
 is `REPLY` (status, tick, value, payload bytes) and its payload. Everything is little-endian and
 unpadded, and samples are complex64. Every request gets one reply, in order, and none may follow a
-RECEIVE before its reply. The SoapySDR driver module speaks the same format in C++.
+RECEIVE before its reply. The SoapySDR driver module speaks the same format in C++. A tick is a time
+on the device's own sample count.
 
 On the wall clock, BEGIN, REST and FINISH do nothing, and `value` has further meanings:
 
@@ -29,7 +30,7 @@ RX_GAIN_RANGE_DB = (0.0, 76.0)
 # At the lowest transmit gain, nothing is radiated.
 TX_GAIN_RANGE_DB = (-60.0, 60.0)
 BUFFERED = -1.0
-# The air owns up to being at most this far behind.
+# The largest lag that the air reports in a reply to RECEIVE.
 MOST_LAG_S = 0.1
 # Room for whole bursts, so that neither end has to be woken in the middle of one.
 SOCKET_BUFFER_BYTES = 1 << 20
@@ -45,10 +46,10 @@ class Op(IntEnum):
     NOW = 5  # replies with the device's clock in `tick`
     BEGIN = 6  # see Radio.begin. Replies with the clock in `value`, as RECEIVE does in virtual time
     FINISH = 7  # see Radio.finish
-    RECEIVE = 8  # tick, count. Replies with samples, and their timestamp (maybe wild) in `tick`
+    RECEIVE = 8  # tick, count. Replies with samples, and their timestamp (maybe wrong) in `tick`
     TRANSMIT = 9  # tick; payload: one whole burst
     HOLD = 10  # payload: one sample, radiated between bursts until changed. It outlives the socket
-    DIRECT = 11  # from the simulation's owner, not from a device. Payload: see air_server
+    DIRECT = 11  # from the simulation's owner, not from a device. Payload: see directions.py
     REST = 12  # tick: this job will start no further burst before it. See Radio.rest
 
 
