@@ -14,6 +14,7 @@ from testbed.scenario.load import load_scenario
 from testbed.scenario.schema import Scenario
 from testbed.scenario.table import PowerDb
 from testbed.scenario.toml_text import read_toml
+from testbed.scenario.validation import tidy
 
 _Command = TypeVar("_Command", bound=Callable[..., None])
 _POWER_RANGE = get_args(PowerDb)[1]
@@ -146,8 +147,8 @@ class NetworkFlags:
 
     def stated(self) -> set[str]:
         """Return the keys of [network] that the file or --inr-db gives. Call `resolve` first."""
-        keys = () if self.scenario is None else read_toml(self.scenario)[0].get("network", ())
-        return {*keys, *given(inr_db=self.inr_db)}
+        written = {} if self.scenario is None else tidy(read_toml(self.scenario)[0])
+        return {*written.get("network", ()), *given(inr_db=self.inr_db)}
 
 
 def note_single_step(scenario: Scenario) -> None:

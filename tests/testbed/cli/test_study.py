@@ -68,6 +68,12 @@ def test_a_scenario_changes_only_what_it_states(cli, tmp_path):
     assert all(-65 < row["sinr_db"] < -45 for row in rows if row["algorithm"] == "max-sinr")
 
 
+def test_a_study_follows_keys_in_any_letter_case(cli, tmp_path):
+    (tmp_path / "s.toml").write_text("[Network]\nRelays = 3\nSNR_dB = 4\nINR_dB = 7\n")
+    rows = _rows(cli("study", "relays", "--scenario", "s.toml", "--draws", 2, "--json"))
+    assert _points(rows) == [(2, 4, 7), (3, 4, 7)]
+
+
 def test_a_study_follows_its_own_axis_by_its_full_name_and_names_the_others(cli, tmp_path):
     (tmp_path / "s.toml").write_text("[sweep]\nnetwork.snr_db = [3, 7]\nloop.steps = [1, 2]\n")
     done = cli("study", "snr", "--scenario", "s.toml", "--draws", 2, "--json")
