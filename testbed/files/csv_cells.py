@@ -19,8 +19,11 @@ TITLE_LINES = 100  # a table must start within this many lines of the top of its
 
 # The spaces inside a complex number, as in MATLAB's 2.1 + 0.4i and numpy's 1. -1.2j.
 _SPACED_SIGN = re.compile(r"(?<=[0-9.]) {0,9}([+-]) {0,9}(?=[0-9.,]{1,40}(?:e[+-]?\d+)?[ij])")
-# A spreadsheet's error, such as #DIV/0! or #N/A, is a bad cell and not a comment.
-_COMMENT = re.compile(r"#(?![A-Z][A-Z/0]+[!?]|N/A|NV\b)|% |```")
+# A spreadsheet's error, such as #DIV/0!, #N/A or the German #NV, is a bad cell and not a comment.
+_SHEET_ERROR = r"(?:[A-Z][A-Z/0]+[!?]|N/A|NV\b)"
+_COMMENT = re.compile(rf"#(?!{_SHEET_ERROR})|%(?: |$)|```")
+# What programs write where a number is missing, as in NaN, -Inf, NaN+NaNi or (nan+nanj).
+_NO_NUMBER = re.compile(rf"#{_SHEET_ERROR}|(?i:\(?[-+]?(?:nan|inf|n/?a|null|none)(?:[-+ ].*)?\)?)")
 # East Asian keyboards type these wide forms of the ASCII characters.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
@@ -63,7 +66,8 @@ def rows_below(
                     f"{quote(lines[line - 1])}. If the file was cut short, copy it again. "
                     "Otherwise complete or remove the row."
                 )
-            # A bare decimal comma may have pushed digits into an empty last column of notes.
+            # An unquoted decimal comma adds a cell. If the last column is an unused one, such as
+            # empty notes, the only sign is that the row is longer than the header.
             pushed = header.separator == "," and len(cells) > len(repeat) and width > needed
             if any(cells[width:]) or pushed:
                 raise InputError(
@@ -95,16 +99,18 @@ def read_matrix(path: Path, lines: list[str], decimal: str | None) -> NDArray[np
         for separator in sorted(SEPARATORS, key=",".__eq__):
             cells = split_line(content.rstrip(separator), separator)
             count = sum(1 for cell in cells if split_complex(cell) and not cell.endswith(","))
-            # A row with one bad cell must be refused, and not passed over as a title.
             if count < 2 or 2 * count <= len(cells) or _COMMENT.match(content):
                 continue
             if any(map(node_name, cells)):
-                return None  # a table of links that lacks its header
+                return None  # a table whose rows name their nodes, but which lacks its header
             # pandas numbers the columns in a first row, which starts empty above its own index.
             first = 0 if cells[0] else 1
-            numbered = cells[first:] == [str(k) for k in range(len(cells) - first)]
-            header = TableHeader(above + numbered, separator, ["?"] * len(cells))
-            columns, numbers = range(first * numbered, len(cells)), NumberReader(path, decimal)
+            if cells[first:] == [str(k) for k in range(len(cells) - first)]:
+                skipped = above + 1
+            else:
+                first, skipped = 0, _title_lines(lines[:above], separator, len(cells))
+            header = TableHeader(skipped, separator, ["?"] * len(cells))
+            columns, numbers = range(first, len(cells)), NumberReader(path, decimal)
             rows = [
                 [numbers.read(row[k], f"column {k + 1}", line) for k in columns]
                 for line, row in rows_below(path, lines, header, len(cells))
@@ -112,8 +118,23 @@ def read_matrix(path: Path, lines: list[str], decimal: str | None) -> NDArray[np
             numbers.check_marks(separator)
             return np.array(rows, np.complex128) if rows else None
         if re.match(r"[-+(]?[0-9.]+(?:[-+,;\t]|e[-+]?[0-9])[^A-Z]*[0-9][ij]\b", content):
-            return None  # complex numbers beside too many cells that are not
+            return None  # a row such as "1+2j,a,b", with too few numbers for a matrix
     return None
+
+
+def _title_lines(lines: list[str], separator: str, width: int) -> int:
+    """Count the lines above a matrix's first good row that are not rows of the matrix.
+
+    A damaged row, such as "NaN,0.5", must be read and refused. As a title it would lose a relay.
+    """
+    for index, line in reversed(list(enumerate(lines))):
+        cells = split_line(line, separator)
+        if not any(cells) or _COMMENT.match(line):
+            continue
+        values = sum(1 for cell in cells if split_complex(cell) or _NO_NUMBER.fullmatch(cell))
+        words = sum(map(bool, cells)) - values
+        return index if len(cells) == width and values >= words else len(lines)
+    return len(lines)
 
 
 def _prepared(line: str, separator: str) -> str:

@@ -209,6 +209,24 @@ def test_a_bare_matrix_needs_its_columns_named(read, content):
     assert_right(read(content, "F=1:2, g=3"), slice(1))
 
 
+@pytest.mark.parametrize(
+    "first",
+    ["1,x", "x,1+2i", "NaN,0.5", "NaN,NaN", "NaN+NaNi,-Inf", "(nan+nanj),(nan+nanj)", ",0.5",
+     "#N/A,#DIV/0!"],
+)  # fmt: skip
+@pytest.mark.parametrize("separator", ",;\t")
+def test_a_damaged_first_row_of_a_matrix_is_not_taken_for_a_title(read, first, separator):
+    content = f"F,g\n{first}\n\n3,4\n5,6\n".replace(",", separator)
+    with pytest.raises(InputError, match="line 2: "):
+        read(content, "F=1, g=2")
+
+
+@pytest.mark.parametrize("content", ["1 2\n% a note\n3 4\n", "Lab 2 data\n% 5\n1 2\n3 4\n"])
+def test_titles_and_comments_are_left_out_of_a_matrix_with_spaces(read, content):
+    found_f, found_g = read(content, "F=1, g=2")
+    assert (found_f.ravel().tolist(), found_g.ravel().tolist()) == ([1, 3], [2, 4])
+
+
 def test_a_layout_names_columns_and_nodes_and_leaves_out_other_links(read):
     content = plain("Lauf,von,nach,x,y", source="roof{}", relay="lab{}", destination="tower")
     layout = "round=Lauf, from=von, to=nach, re=x, im=y, "
