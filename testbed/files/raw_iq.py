@@ -22,8 +22,13 @@ _SUFFIXES = {
     "complex32u": "cu16",
 }
 _NUMBER = r"\d{1,12}(?:\.\d{1,9})?(?:e\d)?"
-# 2_4Msps, 2,4Msps and 2p4Msps may each mean 2.4, so the 4 is not taken.
-_START = r"(?<![\d.])(?<!\d[,p])(?<!\D\d_)(?<!\D\d\d_)(?<!\D\d\d\d_)(?<!\de)"
+# 2_4Msps, 2,4Msps and 2p4Msps may each mean 2.4, so the 4 is not taken. A longer number before the
+# underscore, such as a date, is no whole part. Nor is a number taken from within another.
+_START = r"(?<![\d.])(?<!\d[,pe])" + "".join(rf"(?<!(?<!\d)\d{{{n}}}_)" for n in (1, 2, 3))
+# A carrier's whole part may have four digits, as in 2412_5MHz. After "bw" comes a bandwidth.
+_CARRIER_START = rf"{_START}(?<!(?<!\d)\d{{4}}_)(?<!bw)(?<!bw[_-])"
+# With one or two digits and no prefix, "sps" counts samples per symbol.
+_RATE = rf"(?!\d\d?sps)(?P<rate>{_NUMBER}[km]?)sps(?![a-z])"
 # Patterns for the quantities in a name. For each quantity, the first that matches once is taken.
 _NAMINGS = tuple(
     re.compile(pattern, re.IGNORECASE)
@@ -31,9 +36,9 @@ _NAMINGS = tuple(
         r"gqrx_\d{8}_\d{6}_(?P<carrier>\d{1,12})_(?P<rate>\d{1,12})_(?P<type>fc)\.",
         rf"_(?P<carrier>{_NUMBER}(?-i:M))_(?P<rate>{_NUMBER}k)\.",  # rtl_433
         r"-(?P<carrier>\d{1,4}(?:_\d{1,6})?[kmg])Hz-(?P<rate>\d{1,4}(?:_\d{1,6})?[km])Sps",  # URH
-        rf"Hz[_-](?P<rate>{_NUMBER}[km]?)sps(?![a-z])",
-        rf"{_START}(?P<rate>{_NUMBER}[km]?)sps(?![a-z])",
-        rf"{_START}(?P<carrier>{_NUMBER}[kmg]?)Hz(?![a-z])",
+        rf"Hz[_-]{_RATE}",
+        rf"{_START}{_RATE}",
+        rf"{_CARRIER_START}(?P<carrier>{_NUMBER}[kmg]?)Hz(?![a-z])",
     )
 )
 _PREFIXES = {"k": 1e3, "m": 1e6, "g": 1e9}
