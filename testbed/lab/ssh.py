@@ -44,6 +44,7 @@ _FIXES = {
         "`up` cannot ask for a password or a passphrase. Load your key with ssh-add, or install "
         "one there: {copy_id}"
     ),
+    "Bad owner or permissions|[Bb]ad configuration": "Correct that file, until this logs in: {ssh}",
     "Could not resolve|invalid|Bad ": "Correct the node's `host` in the lab file.",
     "Connection refused": "Start its SSH server, or give its port in ~/.ssh/config.",
     "": "Check that the host is on and connected, until this logs in: {ssh}",
