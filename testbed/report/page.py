@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib
 import msgspec
 import numpy as np
 
@@ -46,8 +45,7 @@ def write_report(folder: str | os.PathLike[str], style: str = "default") -> Path
         # Nothing takes the place of an earlier report until all of the new one is on the disk.
         with tempfile.TemporaryDirectory(prefix=".report-", dir=run.folder) as scratch:
             draft = Path(scratch)
-            # A true minus sign makes each PDF embed its font twice, which is slow.
-            with figure_style(style), matplotlib.rc_context({"axes.unicode_minus": False}):
+            with figure_style(style):
                 figures = {
                     plot.name: _draw(plot, draft, summary.simulated)
                     for plot in plots(run, rows, summary, rounds)
