@@ -56,7 +56,6 @@ class Symptoms:
         # By sender, its idle carrier's linear power over the noise floor in each round that had it.
         self.tones: dict[str | None, list[float]] = defaultdict(list)
         self.stepped: Counter[str] = Counter()  # bursts whose gap a relay's step explains
-        self.clipped: Counter[str] = Counter()  # bursts in which a node clipped a little
         self._bursts: dict[tuple[str, str], list[dict[str, float]]] = defaultdict(list)
         self._points: dict[str, Point] = {}
         self._links: dict[tuple[str, str], list[dict[FaultCause, float]]] = defaultdict(list)
@@ -137,7 +136,6 @@ class Symptoms:
             self.faults.append(measurement.failure)
         if measurement.reception is not None:
             self._count_window(measurement.reception.evidence.hit_share > 0)
-            self.clipped.update(measurement.clipped.keys())
         costs_db = dict(analysis.costs_db)
         for cause, cost_db in _noise_costs_db(record, measurement).items():
             costs_db[cause] = costs_db.get(cause, 0.0) + cost_db

@@ -267,9 +267,7 @@ class RoundInProgress:
             if self._recheck is None:
                 reason = "The soundings after the data failed, so a radio may have been silent."
                 raise BurstFailed("inconsistent", None, reason)
-        if self._recheck and (
-            failure := fallen_silent(bench, before, self._recheck, channels.powers, gains)
-        ):
+        if self._recheck and (failure := fallen_silent(bench, before, self._recheck, gains)):
             attempt.failure = failure
         else:
             attempt.reception = reception

@@ -16,7 +16,7 @@ from itertools import compress
 import numpy as np
 
 from nodes import messages as m
-from testbed.beamforming.model import Complex, Real
+from testbed.beamforming.model import Complex
 from testbed.control.bench import Bench, BurstFailed
 from testbed.control.calibration import Calibration
 from testbed.control.confidence import interval_db, least_detected
@@ -164,7 +164,7 @@ def _evidence(
 
 
 def fallen_silent(
-    bench: Bench, first: Estimate, recheck: Estimate, powers: Real, gains: Complex
+    bench: Bench, first: Estimate, recheck: Estimate, gains: Complex
 ) -> Failure | None:
     """Return a failure if a source or a selected relay stopped sending between two soundings.
 

@@ -399,9 +399,9 @@ def test_without_markers_a_silent_relay_is_told_from_one_that_faded_or_turned():
         return Estimate(F=sounding.paths, g=np.ones(3), path_variance=sounding.variance)
 
     first, gains = after(1), np.ones(3)
-    assert fallen_silent(room.bench, first, after(-0.2), np.ones(2), gains) is None
-    assert fallen_silent(room.bench, first, after(0), np.ones(2), gains).node == "relay2"
-    assert fallen_silent(room.bench, first, after(0), np.ones(2), gains * [1, 0, 1]) is None
+    assert fallen_silent(room.bench, first, after(-0.2), gains) is None
+    assert fallen_silent(room.bench, first, after(0), gains).node == "relay2"
+    assert fallen_silent(room.bench, first, after(0), gains * [1, 0, 1]) is None
 
 
 @pytest.mark.parametrize("lost", [5, 75, 200])
