@@ -6,13 +6,15 @@ number, λ, which is the least that keeps the relays' total power Σ |w_m|² wit
     |w_m| = |g_m| c_m / (λ + |g_m|²)
 
 g_m is its channel to the destination. c_m is the amplitude at which its signal, on arrival, best
-matches the wanted source's. The phase needs no agreement, since it only undoes the relay's own
+matches the wanted source's: |f| P / √D, if it hears that source, of power P, through f, and
+receives the power D in all. The phase needs no agreement, since it only undoes the relay's own
 channels. `testbed/beamforming/mmse.py` has the full equations.
 
 The M relays agree on λ in waves. The leader sends out a `Proposal`, `Sums` flow back, and it takes
 one step of Newton's method on 1/√power(λ). The first wave floods the links, and each relay takes
 the neighbour that reached it first as its parent. Later waves use only that tree, and cost 2(M - 1)
-messages. A relay that is not selected adds nothing to the sums, but passes them on.
+messages. A relay that is not selected has c_m = 0. It adds nothing to the sums, but passes them on.
+Relays that end over their own power limits are capped there, and the others solve for λ again.
 """
 
 import math
@@ -26,7 +28,8 @@ from nodes.errors import RunError
 # doubles its digits, so that step ends within rounding.
 SETTLED = 1e-7
 MAX_NEWTON_STEPS = 200
-# A weaker link counts as dead. At λ = 0 the slope divides by |g|⁶, which must not overflow.
+# Callers give a relay with a weaker link c_m = 0 and |g_m| = 1. At λ = 0 the slope is c²/|g|⁴,
+# which must not overflow.
 DEAD_GAIN = 1e-40
 
 # The bounds are checked when a neighbour's message is decoded.
@@ -128,6 +131,7 @@ class Leader(Relay):
     def _report(self) -> Outbox:
         power, slope, capped_power, over = self._sums
         self.totals.append(power + capped_power)
+        # What the capped relays leave of the budget is kept above 0, for the division.
         left = max(self._budget - capped_power, self._budget * math.ulp(1.0))
         excess = math.sqrt(power / left) - 1
         if excess < 0 < self.multiplier and not self._steps:
@@ -137,6 +141,7 @@ class Leader(Relay):
             self.multiplier = max(0.0, self.multiplier + excess * power / slope) if slope else 0.0
             return self._adopt(Proposal(self.multiplier))
         if not excess > SETTLED and over:
+            # λ has settled with relays over their limits. Cap them, and start again from 0.
             self.multiplier, self._steps = 0.0, 0
             return self._adopt(Proposal(0.0, cap=True))
         if not excess > 0:

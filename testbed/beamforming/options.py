@@ -11,7 +11,8 @@ _Step = Annotated[float, Meta(gt=0, le=1)]
 class Selection(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """How the algorithms that select relays judge a subset, and how small it may be."""
 
-    # What is minimised: the mean square error at the destination, or the sum of the relays' own.
+    # What is minimised: the mean square error of the wanted signal as the destination estimates it,
+    # or the sum of that error over the selected relays, each heard alone.
     criterion: Literal["destination", "relay-sum"] = "destination"
     min_relays: _Count = 1
     # The size of the subsets that `exhaustive` searches and `random-subset` draws.
@@ -32,7 +33,9 @@ class Consensus(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     loss: Annotated[float, Meta(ge=0, le=1)] = 0.0
     resend_s: Annotated[float, Meta(ge=0.001, le=2)] = 0.005
     timeout_s: Annotated[float, Meta(ge=0.001, le=2)] = 1.0
-    # For `consensus-printed`: the step sizes of its multipliers λ and τ, and how long it iterates.
+    # For `consensus-printed`, the iteration as Ruan and de Lamare's paper prints it: the step sizes
+    # of λ, the multiplier of the power budget, and of τ, those that pull neighbours' weights
+    # together, and how long it iterates.
     step_lambda: _Step = 0.001
     step_tau: _Step = 0.001
     iterations: Annotated[int, Meta(ge=1, le=100_000)] = 1000

@@ -70,7 +70,8 @@ def serve(requests: Connection) -> None:
     except InputError as error:
         _send(requests, WorkerReply(str(error)))
         return
-    # The API loads on first use, which would otherwise fall between a sounding and its data.
+    # The package `relaybeam` imports its functions on first use. If the user's code has imported
+    # it, one is fetched now, so that the delay does not fall between a sounding and its data.
     getattr(sys.modules.get("relaybeam"), "solve", None)
     file, line = plugins.definition(algorithm)
     _send(requests, WorkerReply(file=file, line=line))
@@ -126,7 +127,10 @@ def _leave_with_parent(lifeline: int) -> None:
 
 
 def main() -> None:
-    """Serve on the two file descriptors that the arguments give: requests, and stacks."""
+    """Serve on the two file descriptors that the arguments give: requests, and stacks.
+
+    Standard input closes when the parent dies. This process then leaves, even if it was stopped.
+    """
     requests, stacks = map(int, sys.argv[1:])
     wake_when_parent_dies()
     threading.Thread(target=_leave_with_parent, args=(os.dup(0),), daemon=True).start()

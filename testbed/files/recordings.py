@@ -37,7 +37,7 @@ def _refused(advice: str) -> _Opener:
     return refuse
 
 
-# The first row that fits is taken. A file that fits none holds raw samples.
+# Without SigMF metadata, the first row that fits is taken. A file that fits none holds raw samples.
 _FORMS = (
     _RecordingForm(
         (), rb"version https://git-lfs", _refused("this is a Git LFS pointer. Run git lfs pull.")
