@@ -24,6 +24,8 @@ _KEYS: dict[str, tuple[str, ...]] = {
     "magnitude": ("linear", "db", "power"),
     "decimal": ("point", "comma"),
 }
+# Other spellings of those values. No more is guessed, since "power_db" is not "power".
+_SPELLINGS = {"degree": "deg", "degrees": "deg", "radian": "rad", "radians": "rad"}
 
 
 def parse_layout(layout: str | None) -> Layout:
@@ -42,7 +44,7 @@ def parse_layout(layout: str | None) -> Layout:
             problem = f"must give {key} one value"
         elif not _KEYS[key]:
             parsed[key] = value
-        elif choice := next((c for c in _KEYS[key] if value.lower().startswith(c)), None):
+        elif (choice := _SPELLINGS.get(value.lower(), value.lower())) in _KEYS[key]:
             parsed[key] = choice
         else:
             problem = f"must give {key} as {' or '.join(_KEYS[key])}"

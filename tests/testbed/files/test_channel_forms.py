@@ -241,6 +241,14 @@ def test_a_layout_settles_the_decimal_mark(read):
         read(content, "decimal=point")
 
 
+def test_a_unit_in_a_layout_is_a_whole_word(read):
+    content = "from,to,power,phase\ns1,r1,20,90\nr1,d,6,0\n"
+    assert read(content, "magnitude=dB, phase=Degrees")[0].item() == pytest.approx(10j)
+    for unit in ("power_db", "power (dB)", "linear power"):
+        with pytest.raises(InputError, match="must give magnitude as linear or db or power"):
+            read(content, f"magnitude={unit}, phase=deg")
+
+
 def test_minus_infinity_db_is_a_dead_link(read):
     found = read("from,to,db,deg\ns1,r1,-Inf,0\nr1,d,20,90°\n")
     assert (found[0].item(), found[1].item()) == (0, pytest.approx(10j))
