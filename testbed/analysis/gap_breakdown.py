@@ -97,13 +97,14 @@ class GapAnalyser:
             raw = raw_soundings(record)
             estimator.add(record, raw)
             pairs = (either_side(record, raw, each) for each in record.measurements)
-            # Bursts between the same two soundings show the same change, which counts once.
+            # Bursts that share the sounding after them count once. In reverse, the first one stays.
             distinct = {
                 id(after): (old, after) for old, after in reversed([*pairs]) if old and after
             }
             changes += [fit_change(*pair) for pair in distinct.values()]
         self.normal, self.dynamics = learn_scatter(changes), estimator.result()
         # The variance in rad² of a relay's phase between two bursts: its estimate and 90% bound.
+        # `jitter` is that of a single burst, and so half of it.
         self._wander: tuple[float, float] | None = None
         if self.dynamics.moving and self.dynamics.jitter is not None:
             self._wander = (2 * float(self.dynamics.jitter.mean()),) * 2
@@ -146,7 +147,7 @@ class GapAnalyser:
         noise = np.minimum(estimate.path_variance, before.variance if before else np.inf)
         noise = np.where(np.isfinite(noise), noise, 0)
         steps = find_steps(fit_change(paths_of(estimate), after), self.normal) if after else ()
-        if self.dynamics.moving:
+        if self.dynamics.moving:  # every path then changes, so a change is no sign of a step
             steps = ()
         stepped = _with_steps(sent, steps)
         now_db = stepped.sinr_db()
@@ -228,6 +229,7 @@ class GapAnalyser:
             age_s, interval_s = measurement.age_s, dynamics.interval_s
             share = age_s / interval_s if age_s and interval_s else 0.5
             draws = sent.with_path_changes(dynamics.motion * share**2)
+            # A rate of drift is known only if the paths' turning comes from the oscillators.
             cause: FaultCause = "motion" if dynamics.drift_hz_per_s is None else "oscillator"
             costs_db[cause] = costs_db.get(cause, 0.0) + _typical(draws - sent_db)
         return costs_db
@@ -252,7 +254,8 @@ def _significant_part(parts: dict[GapPart, float], normal: Real) -> GapPart | No
     gap_db = sum(parts.values())
     # A drift that the soundings show is evidence of its own, so the gap needs less.
     least_db, most_db = _range(normal, 0.05 if abs(parts["drift"]) >= LEAST_GAP_DB else 0)
-    if abs(gap_db) < LEAST_GAP_DB or least_db <= gap_db <= most_db:
+    # Strong phase noise costs something in every draw. A burst that lost less is no fault.
+    if abs(gap_db) < LEAST_GAP_DB or min(least_db, 0) <= gap_db <= max(most_db, 0):
         return None
     # Phase noise and the measurement's own error are in the rest, and are no cause.
     beyond_db = parts["unexplained"] - np.clip(parts["unexplained"], *_range(normal, 0.1))

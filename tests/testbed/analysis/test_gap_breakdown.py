@@ -5,7 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from testbed.analysis.burst_model import clipping_distortion
-from testbed.analysis.gap_breakdown import GapAnalyser
+from testbed.analysis.gap_breakdown import GapAnalyser, _significant_part
 from testbed.runs.records import Failure
 from tests.testbed.runs.modelled import gaussian, modelled_round, scenario_for, strongest, turn
 
@@ -32,6 +32,12 @@ def test_wander_alone_raises_hardly_any_alarm(wander_deg):
     accounts = accounts_of(modelled(150, wander_deg=wander_deg))
     assert causes(accounts).total() <= 0.015 * 450
     assert named(accounts)[()] >= 149
+
+
+@pytest.mark.parametrize(("gap_db", "cause"), [(-0.6, None), (-4, "unexplained")])
+def test_a_loss_that_is_smaller_than_phase_noise_causes_has_no_cause(gap_db, cause):
+    parts = {"drift": 0.0, "estimation": -1e-5, "clipping": 1e-5, "unexplained": gap_db}
+    assert _significant_part(parts, np.linspace(-2, -0.8, 512)) == cause
 
 
 @pytest.mark.parametrize(("relays", "rounds"), [(5, 1), (5, 3), (3, 3), (2, 3), (1, 3)])
