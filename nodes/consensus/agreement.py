@@ -1,8 +1,9 @@
 """One relay's side of one agreement: a run of the consensus that ends with its beamforming gain.
 
 The relay knows only its `OwnRow`: its channels f from the sources and g to the destination, and the
-powers. step.py defines the multiplier λ that is agreed on, the leader, and the waves of messages.
-The caller does all the I/O.
+powers. The relays agree on λ, the multiplier that holds their total power within the budget. In
+each wave, the leader at the root of their tree sends out a λ, and sums of power flow back. step.py
+has the equations. The caller does all the I/O.
 
 This module checks each message before the relay's step sees it, injects the scenario's delays and
 losses, and keeps the modelled time: `HOP_S` for each message in sequence, plus the injected delays.
@@ -36,7 +37,7 @@ class OwnAgreement:
 
     def __init__(self, order: m.Agree, now_s: float, multiplier: float = 0.0) -> None:
         self.order, row = order, order.row
-        self.gain: complex | None = None  # in the model's units, once the final λ has come
+        self.gain: complex | None = None  # for a noise power of 1, once the final λ has come
         self._began_s, self._ended_s = now_s, math.inf
         self._deadline_s = now_s + order.timeout_s + GRACE_S
         self._problem, self._stopped = "", False
@@ -48,8 +49,9 @@ class OwnAgreement:
         self._outgoing: list[tuple[float, str, bytes]] = []
         self._links = (*order.children, *([] if order.parent is None else [order.parent]))
 
-        # In testbed/beamforming/mmse.py, `received` is D_m (with noise of power 1), `target` is
-        # c_m, and `_unit_gain` is the gain a_m at |w_m| = 1.
+        # `received` is the relay's input power, with noise of power 1. `target` is the correlation
+        # of the wanted signal with that input at unit power, step.py's c_m. `_unit_gain` sends unit
+        # power, and undoes the phases of both hops.
         f, g = [complex(*each) for each in row.f], complex(*row.g)
         received = 1 + sum(
             abs(each) ** 2 * power for each, power in zip(f, row.powers, strict=False)
@@ -59,6 +61,7 @@ class OwnAgreement:
         limit = _UNDER * (math.inf if row.limit is None else row.limit)
         self._ceiling = math.sqrt(min(limit, _UNDER * row.budget))
         self._unit_gain = cmath.rect(received**-0.5, -cmath.phase(f[0]) - cmath.phase(g))
+        # A dead link has the target 0, so any |g| that can be divided by gives it no weight.
         own = abs(g) if alive else 1.0, target, limit, tuple(range(len(self._links)))
         self.relay = Leader(*own) if order.parent is None else Relay(*own)
         self._step(None, now_s, multiplier)
@@ -145,7 +148,7 @@ class OwnAgreement:
             self.stop(now_s, "the sums that it was sent led to no λ")
             return
         self._answers = {} if outbox and isinstance(outbox[0][1], Proposal) else None
-        self._wave += isinstance(relay, Leader)
+        self._wave += isinstance(relay, Leader)  # each of the leader's steps starts a wave
         if relay.has_agreed:
             # No λ that a neighbour sends can take this relay over its limit, or over the budget.
             self.gain = min(self._ceiling, relay.amplitude) * self._unit_gain

@@ -1,8 +1,9 @@
 """Finds the stretches of a capture that somebody else's burst has hit.
 
 Noise and distortion last through a capture, and an outside burst does not. So a stretch counts as
-hit when it holds far more unexplained power than the capture's quietest stretches. Power that
-never lets up cannot be told from noise, and counts as noise.
+hit when it holds far more unexplained power than the capture's quietest stretches. Unexplained
+power is what remains once the known waveforms are fitted and taken off. Power that never lets up
+cannot be told from noise, and counts as noise.
 """
 
 import numpy as np
@@ -37,6 +38,7 @@ def hit_blocks(
         # Capped, so that one strong block does not take its whole run with it.
         sums = np.convolve(np.minimum(excess, limit), np.ones(_RUN), "valid")
         in_run = np.convolve(sums > limit * _RUN**0.5, np.ones(_RUN)) > 0
+        # Within a run that is hit, a block needs only a small excess of its own.
         hit |= in_run & (excess > limit / _RUN)
     return np.convolve(hit, np.ones(3))[1:-1] > 0
 

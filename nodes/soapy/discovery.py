@@ -47,7 +47,7 @@ def find_radios(named: Iterable[str] = ()) -> list[FoundRadio]:
     for search in searches:
         for listed in map(dict, soapy.Device.enumerate(_join(search))):
             radio = _describe(search, listed)
-            # Both of Lime's drivers list the same boards.
+            # Both of Lime's drivers, `lime` and `limesuiteng`, list the same boards.
             family = radio.driver.removesuffix("suiteng")
             serial = listed.get("serial")
             radios.setdefault(f"{family} {serial}" if serial else radio.args, radio)
@@ -59,9 +59,11 @@ def _describe(search: Mapping[str, str], listed: Mapping[str, str]) -> FoundRadi
     driver = identify(listed.get("driver_key", ""), search["driver"])
     args = dict(search)
     for key in _IDENTIFIERS:
+        # A comma would end the value in a string of device arguments.
         if listed.get(key) and "," not in listed[key]:
             args[key] = listed[key]
             break
+    # `untimed` says why a driver cannot time a burst, and is empty if it can.
     return FoundRadio(
         args=_join(args),
         label=listed.get("label", driver.name),

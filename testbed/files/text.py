@@ -75,7 +75,7 @@ def read_bytes(path: Path, limit_bytes: int | None, count: int = -1) -> bytes:
 
 
 def decode(raw: bytes, place: object) -> str:
-    """Text in any Unicode encoding, with every line ending turned into a newline.
+    """Text in UTF-8, UTF-16 or marked UTF-32, with every line ending turned into a newline.
 
     Bytes of a legacy code page become `UNREADABLE`: they do no harm in a title or a comment, and
     the caller refuses them where they matter.
