@@ -44,7 +44,7 @@ class Dial(Tagged, frozen=True):
     """Dial these neighbours, and wait until they and those that dial in have said hello."""
 
     addresses: Annotated[dict[Token, Text], FEW]
-    wait_s: Wait
+    wait_s: Annotated[float, Meta(ge=0, le=60)]
 
 
 class Linked(Tagged, frozen=True):

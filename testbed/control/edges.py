@@ -13,8 +13,9 @@ from testbed.beamforming.graph import Graph, neighbours, parts_of, shallowest_tr
 from testbed.control.fleet import Fleet, NodesLost
 from testbed.scenario.plan import RoundPlan
 
-# An edge that has not carried a hello each way after this time counts as broken.
-_LINK_S = 5.0
+# An edge that has not carried a hello each way after this time counts as broken. TCP doubles its
+# wait after each loss, so on a network that loses packets a handshake can take over 10 s.
+_LINK_S = 20.0
 _Result = TypeVar("_Result", m.Listening, m.Linked)
 
 

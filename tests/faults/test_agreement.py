@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -29,6 +30,12 @@ def connected_pairs(pids):
                 ends[here, there] = owner
     pairs = [(owner, ends.get((there, here))) for (here, there), owner in ends.items()]
     return sorted((a, b) for a, b in pairs if b and a < b)
+
+
+def is_dialling(pid):
+    """Whether a connection from this process's host waits for an answer to its SYN."""
+    rows = Path(f"/proc/{pid}/net/tcp").read_text().splitlines()[1:]
+    return any(row.split()[3] == "02" for row in rows)
 
 
 @pytest.mark.slow
@@ -74,7 +81,12 @@ def test_relays_on_hosts_of_their_own_agree_through_loss_a_death_and_a_split(
     network.cut("relay1", other="relay2")
     checks = lab.start("doctor", "doctor", "lab.toml", "--details", **on("controller")).ends(1)
     assert "relay1 cannot reach relay2" in checks and "relay2 reaches relay3" in checks
+    # Lost packets can hold a handshake up for seconds, and that edge is not broken.
+    doctor = lab.start("doctor", "doctor", "lab.toml", "--details", **on("controller"))
+    wait_until(lambda: is_dialling(lab.agents["relay1"].pid), "relay1 to dial")
+    time.sleep(6)
     network.heal("relay1", other="relay2")
+    assert "relay1 reaches relay2" in doctor.ends(0)
 
     network.lose_between(RELAYS, percent=10)
     controller = lab.controller(**on("controller"))
