@@ -4,8 +4,10 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
-from testbed.control.fleet import Fleet
+if TYPE_CHECKING:  # a study has no fleet, and need not load one
+    from testbed.control.fleet import Fleet
 
 
 class Interrupts:
@@ -16,7 +18,7 @@ class Interrupts:
         self._deferred = deferred
         self._fleet: Fleet | None = None
 
-    def forward_to(self, fleet: Fleet) -> None:
+    def forward_to(self, fleet: "Fleet") -> None:
         """Stop through this fleet, which raises KeyboardInterrupt when it next waits for agents."""
         self._fleet = fleet
         if self.count:
