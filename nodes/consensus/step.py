@@ -28,8 +28,8 @@ from nodes.errors import RunError
 # doubles its digits, so that step ends within rounding.
 SETTLED = 1e-7
 MAX_NEWTON_STEPS = 200
-# Callers give a relay with a weaker link c_m = 0 and |g_m| = 1. At λ = 0 the slope is c²/|g|⁴,
-# which must not overflow.
+# Callers give a relay with a weaker link c_m = 0 and |g_m| = 1. At λ = 0 the direct solver's
+# slope divides by |g|⁶, which must not overflow.
 DEAD_GAIN = 1e-40
 
 # The bounds are checked when a neighbour's message is decoded.

@@ -21,13 +21,9 @@ its own. The long axis comes last, where numpy is fast.
 import numpy as np
 from numpy.typing import NDArray
 
+from nodes.consensus.step import DEAD_GAIN, MAX_NEWTON_STEPS, SETTLED
 from testbed.beamforming.model import AnyNetwork, Complex, Mask, Real, received_power
 
-# Newton's method doubles its digits, so the step taken from this excess ends within rounding.
-SETTLED = 1e-7
-MAX_NEWTON_STEPS = 200
-# A weaker link counts as dead. At λ = 0 the slope divides by |g|⁶, which must not overflow.
-_DEAD_GAIN = 1e-40
 # Arrays, because numpy takes longer to convert a Python number than to add a few elements.
 _ZERO, _ONE, _TINY = np.array(0.0), np.array(1.0), np.array(np.finfo(float).tiny)
 
@@ -42,7 +38,7 @@ class Mmse:
         self.network = network
         wanted = network.F[..., 0]
         gain = np.abs(network.g)
-        alive = gain > _DEAD_GAIN
+        alive = gain > DEAD_GAIN
         self._scale: Real = (received_power(network) if received is None else received) ** -0.5
         self._phase = _undo_phase(wanted)
         self.gain: Real = np.where(alive, gain, _ONE)  # |g_m|
