@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from testbed.experiment.interrupts import prompt_interrupts
 from testbed.report.export import FORMATS, export_run
 
 
@@ -27,5 +28,6 @@ def command(run: Path, file_format: str | None, out: Path, steps: bool) -> None:
 
     The arrays include the estimated channels, so `solve` and sim.channels can read the file.
     """
-    export_run(run, out, file_format, steps=steps)
+    with prompt_interrupts():
+        export_run(run, out, file_format, steps=steps)
     click.echo(out)

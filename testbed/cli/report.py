@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from testbed.experiment.interrupts import prompt_interrupts
 from testbed.report.page import write_report
 from testbed.report.style import FIGURE_STYLES
 
@@ -19,4 +20,6 @@ from testbed.report.style import FIGURE_STYLES
 )
 def command(run: Path, style: str) -> None:
     """Write RUN/report.html, which works offline, and its figures as PNG and PDF in RUN/figures."""
-    click.echo(write_report(run, style))
+    with prompt_interrupts():
+        page = write_report(run, style)
+    click.echo(page)

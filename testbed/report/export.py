@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from scipy.io import savemat
 from nodes.errors import InputError, RunError
 from testbed.analysis.rows import as_step_table, as_table
 from testbed.analysis.summary import analyse
+from testbed.files.drafts import draft_folder
 from testbed.files.tables import write_csv
 from testbed.runs.arrays import RunArrays, load_run
 from testbed.runs.store import open_run
@@ -39,18 +40,18 @@ def export_run(
     run = open_run(folder)
     if file_format != "csv" and not run.rounds_done:
         raise InputError(f"{run.folder} has no rounds, so it has no channels to export yet.")
-    with _new_file(path):
+    with _new_file(path) as draft:
         if file_format == "csv":
             rows, _ = analyse(run)
-            write_csv(path, *(as_step_table if steps else as_table)(rows, run.simulated))
+            write_csv(draft, *(as_step_table if steps else as_table)(rows, run.simulated))
             return
         variables = _variables(load_run(run.folder))
         if file_format == "mat":
             variables = {name: _for_matlab(array) for name, array in variables.items()}
-            savemat(str(path), variables, appendmat=False, oned_as="column")
+            savemat(str(draft), variables, appendmat=False, oned_as="column")
             return
         # Given a name instead of a file, numpy would add an ending of its own.
-        with path.open("wb") as file:
+        with draft.open("wb") as file:
             np.savez_compressed(file, **variables)
 
 
@@ -65,23 +66,28 @@ def _format_for(path: Path, asked: str | None) -> str:
 
 
 @contextmanager
-def _new_file(path: Path) -> Iterator[None]:
-    """Claim the name, and leave no part of a file behind if writing fails."""
-    try:
-        path.touch(exist_ok=False)
-    except FileExistsError:
-        raise InputError(f"{path} already exists. Remove it, or choose another --out.") from None
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Choose another --out.") from None
-    try:
-        yield
-    except BaseException as error:
-        path.unlink()
-        if isinstance(error, OSError):
+def _new_file(path: Path) -> Iterator[Path]:
+    """Yield a draft to write. It gets the name `path` only once it is whole."""
+    _refuse_existing(path)
+    with ExitStack() as stack:
+        try:
+            draft = stack.enter_context(draft_folder(path.parent, ".export-")) / path.name
+            draft.touch()
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}. Choose another --out.") from None
+        try:
+            yield draft
+            _refuse_existing(path)  # another program may have made it in the meantime
+            draft.replace(path)
+        except OSError as error:
             raise RunError(
                 f"{path} cannot be written: {error.strerror}. Free some space, or change --out."
             ) from None
-        raise
+
+
+def _refuse_existing(path: Path) -> None:
+    if os.path.lexists(path):
+        raise InputError(f"{path} already exists. Remove it, or choose another --out.")
 
 
 def _variables(run: RunArrays) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import base64
 import json
 import os
-import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -18,6 +17,7 @@ import numpy as np
 from nodes.errors import RunError
 from testbed.analysis.health import node_health, sample_rounds
 from testbed.analysis.summary import RunSummary, analyse
+from testbed.files.drafts import draft_folder
 from testbed.report import tables
 from testbed.report.drawing import Plot
 from testbed.report.figures import plots
@@ -43,8 +43,7 @@ def write_report(folder: str | os.PathLike[str], style: str = "default") -> Path
     page = run.folder / "report.html"
     try:
         # Nothing takes the place of an earlier report until all of the new one is on the disk.
-        with tempfile.TemporaryDirectory(prefix=".report-", dir=run.folder) as scratch:
-            draft = Path(scratch)
+        with draft_folder(run.folder, ".report-") as draft:
             with figure_style(style):
                 figures = {
                     plot.name: _draw(plot, draft, summary.simulated)
