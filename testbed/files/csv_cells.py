@@ -24,6 +24,8 @@ _SHEET_ERROR = r"(?:[A-Z][A-Z/0]+[!?]|N/A|NV\b)"
 _COMMENT = re.compile(rf"#(?!{_SHEET_ERROR})|%(?: |$)|```")
 # What programs write where a number is missing, as in NaN, -Inf, NaN+NaNi or (nan+nanj).
 _NO_NUMBER = re.compile(rf"#{_SHEET_ERROR}|(?i:\(?[-+]?(?:nan|inf|n/?a|null|none)(?:[-+ ].*)?\)?)")
+# A row such as "1+2j,a,b", which is no title however few of its cells are numbers.
+_COMPLEX_ROW = re.compile(r"[-+(]?[0-9.]+(?:[-+,;\t]|e[-+]?[0-9])[^A-Z]*[0-9][ij]\b")
 # East Asian keyboards type these wide forms of the ASCII characters.
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
@@ -117,8 +119,6 @@ def read_matrix(path: Path, lines: list[str], decimal: str | None) -> NDArray[np
             ]
             numbers.check_marks(separator)
             return np.array(rows, np.complex128) if rows else None
-        if re.match(r"[-+(]?[0-9.]+(?:[-+,;\t]|e[-+]?[0-9])[^A-Z]*[0-9][ij]\b", content):
-            return None  # a row such as "1+2j,a,b", with too few numbers for a matrix
     return None
 
 
@@ -127,13 +127,18 @@ def _title_lines(lines: list[str], separator: str, width: int) -> int:
 
     A damaged row, such as "NaN,0.5", must be read and refused. As a title it would lose a relay.
     """
+    for index, line in enumerate(lines):
+        if _COMPLEX_ROW.match(line):
+            return index
     for index, line in reversed(list(enumerate(lines))):
         cells = split_line(line, separator)
         if not any(cells) or _COMMENT.match(line):
             continue
         values = sum(1 for cell in cells if split_complex(cell) or _NO_NUMBER.fullmatch(cell))
         words = sum(map(bool, cells)) - values
-        return index if len(cells) == width and values >= words else len(lines)
+        # Spaces also split a title into cells, so there a number among words proves nothing.
+        fills_row = len(cells) == width and (values >= words or separator != " ")
+        return index if values and (fills_row or not words) else len(lines)
     return len(lines)
 
 

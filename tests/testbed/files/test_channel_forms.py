@@ -1,6 +1,7 @@
 """The same channels as other programs save them, and what settles an ambiguous file."""
 
 import io
+import itertools
 import re
 import shutil
 import struct
@@ -219,6 +220,26 @@ def test_a_damaged_first_row_of_a_matrix_is_not_taken_for_a_title(read, first, s
     content = f"F,g\n{first}\n\n3,4\n5,6\n".replace(",", separator)
     with pytest.raises(InputError, match="line 2: "):
         read(content, "F=1, g=2")
+
+
+@pytest.mark.parametrize(
+    ("first", "separator"),
+    [
+        *itertools.product(["0.5", "1+2j", "NaN", "0.5,,"], ",;\t "),
+        *itertools.product(["0.5,lost,lost", "?,?,0.5"], ",;\t"),
+    ],
+)
+def test_a_first_row_that_is_short_or_mostly_text_is_refused(read, first, separator):
+    content = f"Room 3\n{first}\n3,4,5\n6,7,8\n".replace(",", separator)
+    with pytest.raises(InputError, match="line 2: "):
+        read(content, "F=1:2, g=3")
+
+
+@pytest.mark.parametrize("separator", ",;\t ")
+@pytest.mark.parametrize("title", ["Room 3", "2.4 GHz band", "2024-05-01", "f1,f2,g", "# 2024"])
+def test_a_title_with_a_number_in_it_is_left_out_of_a_matrix(read, title, separator):
+    content = f"{title}\n3,4,5\n6,7,8\n".replace(",", separator)
+    assert read(content, "F=1:2, g=3")[1].ravel().tolist() == [5, 8]
 
 
 @pytest.mark.parametrize("content", ["1 2\n% a note\n3 4\n", "Lab 2 data\n% 5\n1 2\n3 4\n"])
