@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from nodes.priority import real_time_priority
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -40,6 +42,16 @@ def require():
             (pytest.fail if os.environ.get("RELAYBEAM_REQUIRE_ALL") else pytest.skip)(reason)
 
     return check
+
+
+@pytest.fixture
+def real_time():
+    """Give a test on the wall clock, and the processes that it starts, the priority of an agent.
+
+    Without it, a lab that another test runs at that priority starves this one's radios.
+    """
+    with real_time_priority():
+        yield
 
 
 @pytest.fixture

@@ -178,6 +178,7 @@ def test_a_lab_is_resumed_after_kill_9_even_with_a_relay_gone(make_lab):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("real_time")
 def test_on_the_wall_clock_a_killed_relay_or_controller_loses_no_committed_round(make_lab):
     # The margins are wide, since other tests share the machine. A late burst may still fail a row.
     slack = {"loop__lead_s": 0.15, "loop__forward_delay_s": 0.15, "loop__clock_error_s": 0.005}

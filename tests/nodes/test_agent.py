@@ -225,6 +225,7 @@ def test_a_relay_forwards_a_held_burst_only_with_the_gain_that_names_it(boss):
         assert boss.answer(series) == m.Done() and boss.bursts() == 1
 
 
+@pytest.mark.usefixtures("real_time")
 def test_on_the_wall_clock_a_relay_without_its_gain_stays_silent_and_says_so(tmp_path):
     with closing(Lab(tmp_path, sim__clock="wall")) as lab:
         boss = Puppeteer(lab)

@@ -95,6 +95,7 @@ def test_a_streaming_radio_reads_the_last_second_from_its_buffer(air, clock):
     assert len(source.bursts) < 200
 
 
+@pytest.mark.usefixtures("real_time")
 def test_radios_keep_real_time_while_another_device_is_frozen_in_mid_call():
     with (
         AirProcess(ROLES, Profile(), 1, wall_clock=True) as air,

@@ -85,7 +85,7 @@ def tcxo_bench(benches):
 
 
 @pytest.fixture
-def wall_bench(benches):
+def wall_bench(benches, real_time):
     """Perfect radios, on an air that never waits."""
     yield (bench := benches("ideal", wall_clock=True))
     bench.release()
